@@ -53,11 +53,13 @@ def vector_paths() -> list[str]:
 
 
 def extensions() -> list[Extension]:
-    names = chosen("CROSSTALLY_BUILD_KERNELS", ["_cython", *sorted(p.stem for p in KERNELS.glob("*.pyx"))])
+    """A module per entry, named after its file whatever folder that is in."""
+    sources = {"_cython": "build/cython/_cython.c", **{p.stem: str(p) for p in sorted(KERNELS.glob("*/*.pyx"))}}
+    names = chosen("CROSSTALLY_BUILD_KERNELS", list(sources))
     modules = [
         Extension(
             f"{PACKAGE}.{name}",
-            ["build/cython/_cython.c" if name == "_cython" else str(KERNELS / f"{name}.pyx")],
+            [sources[name]],
             include_dirs=["csrc"],
             define_macros=[("Py_LIMITED_API", "0x030B0000")] if LIMITED_API else [],
             py_limited_api=LIMITED_API,
@@ -69,7 +71,7 @@ def extensions() -> list[Extension]:
     for module in cythonize(
         modules,
         build_dir="build/cython",
-        include_path=["src"],
+        include_path=[str(KERNELS)],
         compiler_directives=DIRECTIVES,
         shared_utility_qualified_name=SHARED,
     ):

@@ -9,14 +9,14 @@ if TYPE_CHECKING:
     from . import datasets as datasets
     from . import plot as plot
     from ._core.config import show_config as show_config
-    from ._core.inference import compare as compare
-    from ._core.regression import RegressionResult as RegressionResult
     from ._core.results import Result as Result
     from ._core.results import Test as Test
     from ._core.status import DataWarning as DataWarning
     from ._core.status import FitError as FitError
     from ._core.status import FitWarning as FitWarning
     from ._core.status import Status as Status
+    from ._inference.inference import compare as compare
+    from ._inference.regression import RegressionResult as RegressionResult
     from .agreement._binary import Kr20Result as Kr20Result
     from .agreement._binary import RaterTestResult as RaterTestResult
     from .agreement._binary import bennett_test as bennett_test
@@ -94,8 +94,8 @@ __version__ = "0.1.0"
 # Each name loads its module on first use.
 _MODULES = {
     "show_config": "_core.config",
-    "compare": "_core.inference",
-    "RegressionResult": "_core.regression",
+    "compare": "_inference.inference",
+    "RegressionResult": "_inference.regression",
     "Result": "_core.results",
     "Test": "_core.results",
     "DataWarning": "_core.status",

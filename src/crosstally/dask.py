@@ -20,12 +20,12 @@ try:
 except ImportError as error:
     raise ImportError("crosstally.dask needs Dask: install crosstally with its extra 'dask'") from error
 
-from ._core.frames import column_list
-from ._core.labels import plain_index
 from ._core.partition import PARTITION
 from ._core.results import Batched
 from ._core.status import FitError
 from ._core.types import By
+from ._input.frames import column_list
+from ._input.labels import plain_index
 
 __all__ = ["map_groups", "map_tables"]
 

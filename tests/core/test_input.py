@@ -9,10 +9,10 @@ import pyarrow as pa
 import pytest
 
 import crosstally as ct
-from crosstally._core.arrays import as_floats
-from crosstally._core.formulas import build_design
-from crosstally._core.frames import Frame
-from crosstally._core.labels import as_labels
+from crosstally._input.arrays import as_floats
+from crosstally._input.formulas import build_design
+from crosstally._input.frames import Frame
+from crosstally._input.labels import as_labels
 from tests.helpers import assert_same_bits
 
 COUNTS = np.random.default_rng(0).integers(1, 100, (6, 3, 3))

@@ -10,8 +10,8 @@ from scipy import stats
 
 import crosstally as ct
 from crosstally._core.batch import Batch
-from crosstally._core.hypotheses import read_constraints
 from crosstally._core.runner import Runner
+from crosstally._inference.hypotheses import read_constraints
 from tests.helpers import assert_same_bits, assert_well_behaved
 
 NAMES = ("a", "b", "a:b[T.x y]")

@@ -4,10 +4,10 @@ from collections.abc import Hashable, Sequence
 from typing import Any
 
 from .._core.checks import check_limit
-from .._core.inference import chi2_sf
 from .._core.results import Result, Test, record
 from .._core.runner import Runner
 from .._core.types import By, Errors, Missing, PerFit, Progress
+from .._inference.inference import chi2_sf
 from ._complete import over_complete_subjects
 from ._ratings import Ratings, Request, read_ratings
 

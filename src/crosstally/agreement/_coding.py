@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.arrays import as_array
 from .._core.runner import Runner
 from .._core.types import Floats, Index
+from .._input.arrays import as_array
 from .._kernels import rating_codes
 
 #: Whole numbers that span more than this are coded like other labels.
@@ -31,7 +31,7 @@ def code_array(labels: Any, argument: str, runner: Runner) -> Coded:
         coded = _code_whole_numbers(as_array(labels, argument), runner)
         if coded is not None:
             return coded
-    from .._core.labels import as_labels
+    from .._input.labels import as_labels
 
     found = as_labels(labels, argument)
     return Coded(found.codes.astype(np.int32), found.levels, found.ordered)

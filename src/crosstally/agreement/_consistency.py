@@ -7,13 +7,13 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core.arrays import as_floats, flatten_batch
 from .._core.batch import Batch
 from .._core.checks import check_choice, check_integer, check_limit, check_number
 from .._core.results import Result, record
 from .._core.runner import Runner
 from .._core.status import Status, warn
 from .._core.types import Errors, Flags, Floats, PerFit, Progress
+from .._input.arrays import as_floats, flatten_batch
 from .._kernels import consistency
 
 MAX_ITEMS = 10_000

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from .._core.arrays import as_floats, flatten_batch
 from .._core.batch import Batch
 from .._core.checks import check_choice, check_limit
-from .._core.inference import normal_interval, normal_pvalue
 from .._core.results import Result, record, shared
 from .._core.runner import Runner
 from .._core.types import By, Errors, Floats, Index, Missing, PerFit, Progress
+from .._inference.inference import normal_interval, normal_pvalue
+from .._input.arrays import as_floats, flatten_batch
 from .._kernels import fleiss
 from ..tables._container import Tables
 from ..tables._input import as_tables
@@ -161,8 +161,8 @@ def _read_counts(counts: Any, missing: Missing) -> tuple[Batch, Floats, Any]:
     if not is_frame(counts):
         table = as_floats(counts, "counts", 2)
         return Batch(table.shape[:-2]), flatten_batch(table, 2), np.arange(table.shape[-1])
-    from .._core.frames import Frame
-    from .._core.labels import plain_index
+    from .._input.frames import Frame
+    from .._input.labels import plain_index
     from ._rating_frames import number_columns
 
     frame = Frame(counts, missing)

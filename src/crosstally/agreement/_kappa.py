@@ -7,13 +7,13 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core.arrays import as_floats
 from .._core.checks import check_choice
-from .._core.inference import normal_interval
 from .._core.results import Result, record
 from .._core.runner import Runner
 from .._core.status import warn
 from .._core.types import Errors, Floats, PerFit, Progress
+from .._inference.inference import normal_interval
+from .._input.arrays import as_floats
 from .._kernels import two_raters
 from ..tables._input import INVALID_COUNTS, TableBatch, as_tables
 

@@ -6,13 +6,13 @@ from typing import Any, Literal
 
 import numpy as np
 
-from .._core.arrays import as_floats
 from .._core.checks import check_choice
-from .._core.inference import normal_interval
 from .._core.results import Result, record
 from .._core.runner import Runner
 from .._core.status import warn
 from .._core.types import By, Errors, Floats, Missing, PerFit, Progress
+from .._inference.inference import normal_interval
+from .._input.arrays import as_floats
 from .._kernels import alpha
 from ._ratings import Request, read_ratings
 

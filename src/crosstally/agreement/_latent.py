@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._core.checks import check_integer, check_iteration, check_limit
-from .._core.inference import Likelihood, chi2_sf
 from .._core.results import Result, record, shared
 from .._core.runner import Runner
 from .._core.types import Errors, Index, PerFit, Progress
+from .._inference.inference import Likelihood, chi2_sf
 from .._kernels import latent
 from ..tables._input import INVALID_COUNTS
 from ._coding import as_index

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from .._core.arrays import as_array, as_floats, flatten_batch
 from .._core.batch import Batch
 from .._core.checks import check_limit
 from .._core.runner import Runner
 from .._core.types import Floats, Indices
+from .._input.arrays import as_array, as_floats, flatten_batch
 from ..tables._input import as_tables
 from ._coding import Coded, code_array
 from ._ratings import is_frame
@@ -56,7 +56,7 @@ def from_tables(tables: Any, ndim: int | None) -> Answers:
 
 def from_responses(responses: Any, runner: Runner) -> Answers:
     if is_frame(responses):
-        from .._core.frames import Frame
+        from .._input.frames import Frame
 
         frame = Frame(responses)
         items, shape = tuple(frame.columns), (frame.n_rows, len(frame.columns))

@@ -8,11 +8,11 @@ import numpy as np
 
 from .._core.batch import Batch
 from .._core.checks import check_limit
-from .._core.inference import normal_interval, normal_pvalue
 from .._core.results import Result, record, shared
 from .._core.runner import Runner
 from .._core.status import Status
 from .._core.types import By, Codes, Errors, Floats, Index, Indices, Missing, PerFit, Progress
+from .._inference.inference import normal_interval, normal_pvalue
 from .._kernels import light
 from ._coding import as_index
 from ._ratings import Layout, Request, read_ratings

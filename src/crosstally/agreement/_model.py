@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core.checks import check_choice, check_flag, check_iteration
-from .._core.inference import Likelihood, normal_interval
 from .._core.results import Result, Test, record, shared
 from .._core.runner import Runner
 from .._core.status import Status
 from .._core.types import Codes, Errors, Floats, Index, Indices, PerFit, Progress, Shape
+from .._inference.inference import Likelihood, normal_interval
 from ..tables._container import cell_axes
 from ..tables._design import design_for, mask_rows, read_model
 from ..tables._input import INVALID_COUNTS, TableBatch, as_tables

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.frames import Frame, column_list
-from .._core.groups import Groups, combine_labels
-from .._core.labels import Labels, as_labels, batch_labels, find_labels
 from .._core.types import Floats, Indices
+from .._input.frames import Frame, column_list
+from .._input.groups import Groups, combine_labels
+from .._input.labels import Labels, as_labels, batch_labels, find_labels
 from .._kernels import grouping
 from ._ratings import Kind, Layout, Ratings, Request, spans_of
 

@@ -7,11 +7,11 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from .._core.arrays import as_floats
 from .._core.batch import Batch
 from .._core.checks import check_choice, check_limit
 from .._core.runner import Runner
 from .._core.types import By, Indices, Missing
+from .._input.arrays import as_floats
 from .._kernels import rating_codes
 from ._coding import Coded, code_array
 
@@ -123,7 +123,7 @@ def is_frame(source: Any) -> bool:
     """Decides for arrays and lists without loading pandas."""
     if isinstance(source, np.ndarray | list | tuple):
         return False
-    from .._core import frames
+    from .._input import frames
 
     return frames.is_frame(source)
 
@@ -144,7 +144,7 @@ def _from_array(source: Any, kind: Kind, missing: Missing, runner: Runner) -> Ra
         axes = "subjects, raters, behaviours" if kind == "vectors" else "subjects, raters"
         raise ValueError(f"ratings must have the shape (..., {axes}), not {values.shape}")
     if missing == "raise":
-        from .._core.frames import refuse_missing
+        from .._input.frames import refuse_missing
 
         refuse_missing(values < 0 if kind == "labels" else np.isnan(values), "ratings")
     batch = Batch(values.shape[:-ndim])

@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core.checks import check_choice, check_integer, check_iteration
-from .._core.inference import chi2_sf
 from .._core.results import Result, Test, record, shared
 from .._core.runner import Runner
 from .._core.status import Status
 from .._core.types import Codes, Errors, Floats, Index, PerFit, Progress
+from .._inference.inference import chi2_sf
 from .._kernels import occasions as kernels
 from .._kernels import wald
 from ..tables._input import INVALID_COUNTS

@@ -43,7 +43,7 @@ def read_occasions(tables: Any, n: int) -> Occasions:
 
 def _from_pairs(found: TableBatch, axes: tuple[Index, ...]) -> Occasions:
     """A crosstab of pairs of labels lacks the pairs that never occur."""
-    from .._core.labels import as_labels
+    from .._input.labels import as_labels
 
     labels = as_labels(np.array([pair for axis in axes for pair in axis], dtype=object), "tables")
     if (labels.codes < 0).any():

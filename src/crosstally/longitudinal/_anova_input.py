@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .._core.arrays import as_floats, batch_positions, broadcast_batches
 from .._core.batch import Batch
 from .._core.types import By, Floats, Indices, Missing
+from .._input.arrays import as_floats, batch_positions, broadcast_batches
 
 
 @dataclass(frozen=True)
@@ -33,14 +33,14 @@ def from_array(y: Any, between: Any, missing: Missing) -> Panels:
         raise ValueError(f"y must have at least 2 measures along its last axis, but its shape is {values.shape}")
     codes, n_labels = np.zeros(n, np.int64), 1
     if between is not None:
-        from .._core.labels import as_labels
+        from .._input.labels import as_labels
 
         labels = as_labels(between, "between")
         codes, n_labels = np.ascontiguousarray(labels.codes), len(labels.levels)
         if labels.codes.shape[-1:] != (n,):
             raise ValueError(f"between must have a label for each of {n} subjects, not the shape {labels.codes.shape}")
     if missing == "raise":
-        from .._core.frames import refuse_missing
+        from .._input.frames import refuse_missing
 
         refuse_missing(np.isnan(values), "y")
         refuse_missing(codes < 0, "between")
@@ -54,7 +54,7 @@ def from_array(y: Any, between: Any, missing: Missing) -> Panels:
 
 def from_frame(data: Any, value: Any, subject: Any, within: Any, between: Any, by: By, missing: Missing) -> Panels:
     """Average the repeats, and keep the subjects that have every measure that occurs in their fit."""
-    from .._core.frames import Frame
+    from .._input.frames import Frame
 
     frame = Frame(data, missing)
     y, who, when = frame.numbers(value, "value"), frame.labels(subject, "subject"), frame.labels(within, "within")
@@ -99,8 +99,8 @@ def _pairs(outer: Indices, inner: Indices, n_inner: int) -> tuple[Indices, Indic
     """Code the pairs that occur, in sorted order, and give the two members of each."""
     import pandas as pd
 
-    from .._core.groups import combine_labels
-    from .._core.labels import Labels
+    from .._input.groups import combine_labels
+    from .._input.labels import Labels
 
     codes, (first, second) = combine_labels(
         [Labels(outer, pd.RangeIndex(outer.max(initial=0) + 1)), Labels(inner, pd.RangeIndex(n_inner))]

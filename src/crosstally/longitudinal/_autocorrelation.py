@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any, Literal, Self
 import numpy as np
 
 from .._core.checks import check_choice, check_integer, check_limit
-from .._core.inference import chi2_sf
 from .._core.results import Result, Test, record, shared
 from .._core.runner import Runner
 from .._core.status import Status
 from .._core.types import Errors, Index, PerFit, Progress
+from .._inference.inference import chi2_sf
 from .._kernels import autocorrelation as kernel
 from ._marginal import MarginalResult
 from ._waves import offsets_of, refuse_clashes

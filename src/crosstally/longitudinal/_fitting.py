@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._core.checks import check_limit
-from .._core.hypotheses import Restriction, read_constraints
 from .._core.runner import Kernel, Runner
 from .._core.types import By, Floats, Missing
+from .._inference.hypotheses import Restriction, read_constraints
 from .._kernels import gee as kernel
 from ._marginal import FittedRows
 from ._waves import Waves, offsets_of, refuse_clashes
 
 if TYPE_CHECKING:
-    from .._core.observations import Observations
+    from .._input.observations import Observations
 
 #: Columns of the design.
 MAX_COEFFICIENTS = 1_000
@@ -62,7 +62,7 @@ class Outputs:
 def read_rows(
     formula: Any, data: Any, groups: Any, time: Any, by: By, missing: Missing, **numbers: Any
 ) -> "Observations":
-    from .._core.observations import read_observations
+    from .._input.observations import read_observations
 
     if groups is None:
         raise TypeError("groups must give each row's subject, and cannot be None")
@@ -124,7 +124,7 @@ def common_fields(
     model: Model, rows: "Observations", waves: Waves, out: Outputs, by: By, offset: Any = None
 ) -> dict[str, Any]:
     """The fields of a `MarginalResult`."""
-    from .._core.frames import column_list
+    from .._input.frames import column_list
 
     batch = rows.batch
     fitted = batch.build(

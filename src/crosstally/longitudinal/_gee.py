@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from .._core.arrays import as_floats
 from .._core.checks import check_choice, check_flag, check_integer, check_iteration, check_limit, check_number
 from .._core.runner import Runner
 from .._core.types import By, Errors, Floats, Missing, Progress
+from .._input.arrays import as_floats
 from .._kernels import gee as kernel
 from ._fitting import Model, common_fields, fit_rows, read_rows
 from ._gee_result import GeeResult, count_parameters

@@ -6,9 +6,9 @@ from typing import Any, Self
 import numpy as np
 
 from .._core.checks import check_limit, check_number
-from .._core.inference import Likelihood
 from .._core.results import record, shared
 from .._core.types import Floats, Indices, PerFit
+from .._inference.inference import Likelihood
 from ._marginal import MarginalResult
 
 #: Entries of the matrices that `correlation_matrix` makes, over the whole batch.

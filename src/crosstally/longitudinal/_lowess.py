@@ -5,11 +5,11 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core.arrays import as_floats, batch_positions, broadcast_batches, flatten_batch
 from .._core.batch import Batch
 from .._core.checks import check_integer, check_number
 from .._core.runner import Runner
 from .._core.types import Errors, Floats, Progress
+from .._input.arrays import as_floats, batch_positions, broadcast_batches, flatten_batch
 from .._kernels import smoothing
 
 

@@ -6,17 +6,17 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from .._core.arrays import as_floats, broadcast_batches
 from .._core.checks import check_choice
-from .._core.regression import RegressionResult
 from .._core.results import Record, record, shared
 from .._core.runner import Runner
 from .._core.types import Floats, Indices, PerFit
+from .._inference.regression import RegressionResult
+from .._input.arrays import as_floats, broadcast_batches
 from .._kernels import gee as kernel
 from ._waves import Waves, offsets_of
 
 if TYPE_CHECKING:
-    from .._core.frames import Frame
+    from .._input.frames import Frame
 
 
 @record
@@ -134,7 +134,7 @@ class MarginalResult(RegressionResult):
         return np.einsum("...mj,...j->...m", design, self.coef) + shift
 
     def _frame_predictor(self, data: Any) -> Floats:
-        from .._core.frames import Frame
+        from .._input.frames import Frame
 
         frame, rows = Frame(data), self._rows
         design = rows.terms.matrix(frame)

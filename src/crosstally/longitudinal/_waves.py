@@ -14,7 +14,7 @@ from .._core.types import Codes, Index, Indices, PerFit
 from .._kernels import waves
 
 if TYPE_CHECKING:
-    from .._core.observations import Observations
+    from .._input.observations import Observations
 
 #: Rows of one fit, and distinct subjects of one call.
 MAX_ROWS = 2_000_000_000

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from .._core.arrays import batch_positions, broadcast_batches
 from .._core.batch import Batch
 from .._core.checks import check_limit
 from .._core.runner import Runner
 from .._core.status import Status
 from .._core.types import Codes, Floats, Indices, Shape
+from .._input.arrays import batch_positions, broadcast_batches
 from .._kernels import multilevel
 from ._results import MultilevelResult
 from ._structure import Structure

@@ -6,12 +6,12 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core.arrays import as_floats, flatten_batch
 from .._core.batch import Batch
 from .._core.checks import check_choice, check_iteration
 from .._core.runner import Runner
 from .._core.status import Status
 from .._core.types import Errors, Floats, Progress, Shape
+from .._input.arrays import as_floats, flatten_batch
 from ._fitting import Data, fit
 from ._results import MultilevelResult
 from ._structure import read_structure

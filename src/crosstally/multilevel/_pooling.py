@@ -5,11 +5,11 @@ from typing import Any, Literal
 
 import numpy as np
 
-from .._core.arrays import batch_positions, flatten_batch
 from .._core.checks import check_choice, check_iteration, check_limit
-from .._core.hypotheses import Restriction, read_constraints
 from .._core.runner import Runner
 from .._core.types import By, Errors, Floats, Missing, Progress, Shape
+from .._inference.hypotheses import Restriction, read_constraints
+from .._input.arrays import batch_positions, flatten_batch
 from .._kernels import pooling
 from ._pooling_input import read_units
 from ._pooling_result import EmpiricalBayesResult

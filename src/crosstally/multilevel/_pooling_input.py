@@ -5,16 +5,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._core.arrays import as_floats, broadcast_batches
 from .._core.batch import Batch
 from .._core.checks import check_choice, check_limit
-from .._core.regression import array_names
 from .._core.types import By, Flags, Floats, Index, Indices, Missing
+from .._input.arrays import array_names, as_floats, broadcast_batches
 from ..tables._odds import LogOddsRatioResult
 
 if TYPE_CHECKING:
-    from .._core.frames import Frame
-    from .._core.groups import Groups
+    from .._input.frames import Frame
+    from .._input.groups import Groups
 
 #: With `by`, the fits times the rows of the largest.
 MAX_PADDED_UNITS = 500_000_000
@@ -41,7 +40,7 @@ def read_units(estimates: Any, variances: Any, X: Any, data: Any, tau2_by: Any, 
     check_choice(missing, "missing", ("drop", "raise"))
     frame = None
     if data is not None:
-        from .._core.frames import Frame
+        from .._input.frames import Frame
 
         frame = Frame(data, missing)
     elif by is not None:
@@ -59,7 +58,7 @@ def read_units(estimates: Any, variances: Any, X: Any, data: Any, tau2_by: Any, 
     given = {argument: array for argument, array in arrays.items() if array is not None}
     shape = broadcast_batches({name: array.shape[: -2 if name == "X" else -1] for name, array in given.items()})
     if missing == "raise":
-        from .._core.frames import refuse_missing
+        from .._input.frames import refuse_missing
 
         for argument, array in given.items():
             refuse_missing(array < 0 if argument == "tau2_by" else np.isnan(array), argument)
@@ -104,7 +103,7 @@ def _need(frame: "Frame | None", text: str, argument: str) -> "Frame":
 def _read_tau2_by(tau2_by: Any, frame: "Frame | None", m: int) -> tuple[Indices | None, Index | None]:
     if tau2_by is None:
         return None, None
-    from .._core.labels import as_labels, batch_labels
+    from .._input.labels import as_labels, batch_labels
 
     named = isinstance(tau2_by, str)
     labels = _need(frame, tau2_by, "tau2_by").labels(tau2_by, "tau2_by") if named else as_labels(tau2_by, "tau2_by")
@@ -124,7 +123,7 @@ def _read_design(
         if design.shape[-2] != y.shape[-1]:
             raise ValueError(f"X must have a row for each of the {y.shape[-1]} units, but its shape is {design.shape}")
         return design, array_names(design.shape[-1])
-    from .._core.formulas import build_design
+    from .._input.formulas import build_design
 
     def usable() -> Flags:
         present = [~np.isnan(y), ~np.isnan(v)]

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._core.inference import Likelihood, normal_interval
-from .._core.regression import RegressionResult
 from .._core.results import Test, record, shared
 from .._core.types import Floats, Index, PerFit
+from .._inference.inference import Likelihood, normal_interval
+from .._inference.regression import RegressionResult
 
 if TYPE_CHECKING:
     import pandas as pd

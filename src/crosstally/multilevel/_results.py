@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from .._core.inference import Likelihood
-from .._core.regression import RegressionResult
 from .._core.results import record, shared
 from .._core.types import Floats, Index, PerFit
+from .._inference.inference import Likelihood
+from .._inference.regression import RegressionResult
 
 _UPPER_QUARTILE = 0.6744897501960817  # of the standard normal distribution
 

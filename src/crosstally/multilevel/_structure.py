@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from .._core.arrays import as_floats, broadcast_batches, flatten_batch
 from .._core.checks import check_choice, check_integer, check_limit
-from .._core.hypotheses import read_constraints
-from .._core.regression import array_names
 from .._core.types import Floats, Indices, Shape
+from .._inference.hypotheses import read_constraints
+from .._input.arrays import array_names, as_floats, broadcast_batches, flatten_batch
 
 STRUCTURES = ("unstructured", "diagonal", "scalar", "compound")
 

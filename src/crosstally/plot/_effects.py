@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from .._core.arrays import as_floats
-from .._core.inference import normal_quantile
+from .._inference.inference import normal_quantile
+from .._input.arrays import as_floats
 from ..multilevel._pooling_result import EmpiricalBayesResult
 from ..multilevel._results import MultilevelResult
 from ..variance._result import VarianceComponentsResult

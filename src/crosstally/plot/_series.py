@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from .._core.frames import Frame
-from .._core.inference import normal_quantile
-from .._core.labels import Labels, as_labels
+from .._inference.inference import normal_quantile
+from .._input.frames import Frame
+from .._input.labels import Labels, as_labels
 from ..longitudinal._autocorrelation import AutocorrelationResult, residual_autocorrelation
 from ..longitudinal._lowess import lowess
 from ..longitudinal._marginal import MarginalResult

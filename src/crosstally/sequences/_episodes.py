@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from .._core.batch import Batch
-from .._core.frames import Frame, describe, is_frame, refuse_missing
-from .._core.labels import foreign_column
 from .._core.types import By, Indices, Missing
+from .._input.frames import Frame, describe, is_frame, refuse_missing
+from .._input.labels import foreign_column
 from .._kernels import grouping
 
 _FOREIGN = ("polars", "pyarrow", "narwhals")

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from .._core.arrays import flatten_batch
 from .._core.batch import Batch
 from .._core.checks import check_iteration
-from .._core.inference import compare
-from .._core.regression import RegressionResult
 from .._core.results import Result, Test, record, shared
 from .._core.runner import Runner
 from .._core.status import Status
 from .._core.types import Codes, Errors, Flags, Floats, Progress
+from .._inference.inference import compare
+from .._inference.regression import RegressionResult
+from .._input.arrays import flatten_batch
 from .._kernels import lags
 from ..tables._container import Tables
 from ..tables._input import INVALID_COUNTS, TableBatch, as_tables

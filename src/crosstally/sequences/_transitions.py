@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from .._core.checks import check_choice, check_flag, check_integer
-from .._core.frames import refuse_missing
-from .._core.labels import Labels, as_labels, batch_labels
 from .._core.runner import Runner
 from .._core.types import By, Errors, Indices, Missing, Progress
+from .._input.frames import refuse_missing
+from .._input.labels import Labels, as_labels, batch_labels
 from .._kernels import transitions as kernels
 from ..tables._container import Tables
 from ..tables._tabulate import check_cells

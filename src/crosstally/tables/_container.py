@@ -57,7 +57,7 @@ class Tables(Batched):
 
     def subtable(self, rows: Sequence[Any] | None, columns: Sequence[Any] | None = None, *others: Any) -> "Tables":
         """The tables on a list of labels per axis, in the order listed. None keeps a whole axis."""
-        from .._core.labels import find_labels, plain_index
+        from .._input.labels import find_labels, plain_index
 
         wanted = [rows, columns, *others]
         if any(labels is not None for labels in wanted[self.ndim :]):

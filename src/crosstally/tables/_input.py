@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .._core.arrays import as_flags, as_floats, flatten_batch
 from .._core.batch import Batch
 from .._core.checks import check_integer
 from .._core.types import Flags, Floats, Index, Shape
+from .._input.arrays import as_flags, as_floats, flatten_batch
 from ._container import Tables, cell_axes
 
 #: What makes a table INVALID, for `Batch.finish`.
@@ -75,7 +75,7 @@ class TableBatch:
             return self
         if all(axis.equals(self.levels[0]) for axis in self.levels[1:]):
             return self
-        from .._core.labels import as_labels, find_labels
+        from .._input.labels import as_labels, find_labels
 
         union = as_labels(np.array([x for axis in self.levels for x in axis.tolist()], dtype=object), argument)
         labels, ordered = union.levels, union.ordered
@@ -94,7 +94,7 @@ class TableBatch:
 
     def _scale(self, axes: tuple[Index, ...]) -> Index | None:
         """The order that the user gave the labels: a categorical's, or that of an axis which the others follow."""
-        from .._core.labels import find_labels
+        from .._input.labels import find_labels
 
         if self.categories is not None or not self.ordered:
             return self.categories
@@ -145,7 +145,7 @@ def _checked(tables: TableBatch, argument: str) -> TableBatch:
 
 
 def _from_crosstab(table: Any, argument: str) -> Tables:
-    from .._core.labels import plain_index
+    from .._input.labels import plain_index
 
     axes = (table.index, table.columns)
     if not all(axis.is_unique for axis in axes):
@@ -163,7 +163,7 @@ def _from_crosstab(table: Any, argument: str) -> Tables:
 
 def _mask_by_label(mask: Flags, frame: Any, levels: tuple[Index, ...], argument: str) -> Flags:
     """A frame with labels of its own is matched to the tables' labels, and is false where it says nothing."""
-    from .._core.labels import find_labels, plain_index
+    from .._input.labels import find_labels, plain_index
 
     places = []
     for own, axis in zip((frame.index, frame.columns), levels, strict=True):
@@ -182,7 +182,7 @@ def _ends_in_totals(counts: Floats) -> bool:
 
 def _common_categories(table: Any) -> Index | None:
     """A crosstab leaves out the categories that an axis does not use, but its dtype still lists them."""
-    from .._core.labels import plain_index
+    from .._input.labels import plain_index
 
     rows, columns = (getattr(axis, "categories", None) for axis in (table.index, table.columns))
     return plain_index(rows) if rows is not None and columns is not None and rows.equals(columns) else None

@@ -5,12 +5,12 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from .._core.arrays import flatten_batch
 from .._core.checks import check_choice, check_iteration, check_limit
-from .._core.inference import Likelihood
 from .._core.results import Result, record, shared
 from .._core.runner import Runner
 from .._core.types import Codes, Errors, Flags, Floats, Index, Indices, PerFit, Progress, Shape
+from .._inference.inference import Likelihood
+from .._input.arrays import flatten_batch
 from ._container import cell_axes
 from ._design import (
     MAX_PARAMETERS,

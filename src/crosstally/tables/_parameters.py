@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from .._core.batch import Batch
-from .._core.inference import normal_interval, normal_pvalue
 from .._core.results import Result, record, shared
 from .._core.runner import Runner
 from .._core.status import Status
 from .._core.types import Codes, Floats, PerFit, Shape
+from .._inference.inference import normal_interval, normal_pvalue
 from ._design import Axes, Design
 
 _BLOCK = 1 << 20  # doubles of covariance factors held at once

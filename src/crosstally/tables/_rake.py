@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.arrays import as_floats, batch_positions, broadcast_batches
 from .._core.batch import Batch
 from .._core.checks import check_iteration
 from .._core.results import Result, record, shared
 from .._core.runner import Runner
 from .._core.types import Errors, Flags, Floats, Index, PerFit, Progress, Shape
+from .._input.arrays import as_floats, batch_positions, broadcast_batches
 from ._container import Tables, cell_axes
 from ._design import Axes, design_for, largest_first, read_axes
 from ._input import TableBatch, as_tables
@@ -197,7 +197,7 @@ def _is_numbering(index: Index) -> bool:
 
 def _matched(values: Floats, axis: int, own: Index, levels: Index, name: str) -> Floats:
     """Put one axis of a target in the order of the seed's labels."""
-    from .._core.labels import find_labels, plain_index
+    from .._input.labels import find_labels, plain_index
 
     if own.is_unique and len(own) == len(levels):
         positions = find_labels(plain_index(own.to_flat_index()), levels)

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.arrays import as_floats
 from .._core.checks import check_choice, check_limit
 from .._core.runner import Runner
 from .._core.types import Codes, Floats, Indices, Shape
+from .._input.arrays import as_floats
 from .._kernels import responses
 from ._zeros import ZeroRule
 

@@ -59,8 +59,8 @@ def tabulate(
     array([[1., 0.],
            [1., 1.]])
     """
-    from .._core.frames import Frame, column_list, describe
-    from .._core.labels import batch_labels
+    from .._input.frames import Frame, column_list, describe
+    from .._input.labels import batch_labels
 
     runner = Runner(errors, threads, progress)
     frame, names = Frame(data, missing), column_list(columns)

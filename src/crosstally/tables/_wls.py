@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from .._core.arrays import as_floats, batch_positions, flatten_batch
 from .._core.checks import check_limit
-from .._core.hypotheses import Restriction, read_constraints
-from .._core.inference import chi2_sf
-from .._core.regression import RegressionResult, array_names
 from .._core.results import Test, record
 from .._core.runner import Runner
 from .._core.types import Errors, Floats, Indices, PerFit, Progress, Shape
+from .._inference.hypotheses import Restriction, read_constraints
+from .._inference.inference import chi2_sf
+from .._inference.regression import RegressionResult
+from .._input.arrays import array_names, as_floats, batch_positions, flatten_batch
 from .._kernels import gls
 from ._input import as_tables
 from ._responses import Functions, block_diagonal, read_response, response_functions

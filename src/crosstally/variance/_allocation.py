@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core.arrays import as_floats, batch_positions, broadcast_batches, flatten_batch
 from .._core.batch import Batch
 from .._core.checks import check_flag, check_integer, check_limit
 from .._core.results import Result, record, shared
 from .._core.runner import Runner
 from .._core.status import Status
 from .._core.types import Errors, Floats, Indices, PerFit, Progress, Shape
+from .._input.arrays import as_floats, batch_positions, broadcast_batches, flatten_batch
 from .._kernels import allocation
 
 #: Nanoseconds. A search is mostly far shorter, but may not be, and the caller must stay free for Ctrl-C.

@@ -5,9 +5,9 @@ from typing import Any, Literal
 import numpy as np
 
 from .._core.checks import check_choice, check_flag, check_integer, check_iteration
-from .._core.hypotheses import read_constraints
 from .._core.runner import Runner
 from .._core.types import By, Errors, Missing, Progress
+from .._inference.hypotheses import read_constraints
 from .._kernels import reml
 from ._result import VarianceComponentsResult
 from ._schedule import Extent, measure, run_fits

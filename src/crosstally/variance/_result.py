@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from .._core.checks import check_choice
-from .._core.inference import Likelihood
-from .._core.regression import RegressionResult
 from .._core.results import Result, record, shared
 from .._core.types import By, Floats, Index, Indices, PerFit
+from .._inference.inference import Likelihood
+from .._inference.regression import RegressionResult
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from .._core.groups import Groups
+    from .._input.groups import Groups
 
 
 @record
@@ -147,7 +147,7 @@ class VarianceComponentsResult(RegressionResult):
         return _FixedEffects(status=self.status, keys=self.keys, names=self.names, coef=self.coef, cov=self.cov)
 
     def _key_groups(self, by: By) -> "Groups":
-        from .._core.frames import Frame, column_list
+        from .._input.frames import Frame, column_list
 
         names = [] if self.keys is None else list(self.keys.names)
         for name in column_list(by):

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from .._core.checks import check_limit
-from .._core.frames import Frame, column_list
-from .._core.groups import combine_labels
-from .._core.labels import Labels
-from .._core.observations import Column, Observations, read_observations
 from .._core.types import By, Missing
+from .._input.frames import Frame, column_list
+from .._input.groups import combine_labels
+from .._input.labels import Labels
+from .._input.observations import Column, Observations, read_observations
 from .._kernels import reml
 
 #: Random factors in one model.

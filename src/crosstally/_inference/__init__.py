@@ -1,0 +1,1 @@
+"""What regression results share: hypotheses, tests, intervals and predictions."""

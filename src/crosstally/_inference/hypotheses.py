@@ -1,0 +1,127 @@
+"""Linear hypotheses and constraints on coefficients: L coef = b."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from .._core.types import Floats
+from .._input.arrays import as_floats
+
+_RANK_TOL = 1e-10
+
+
+@dataclass(frozen=True)
+class Restriction:
+    """The coefficients that constraints allow: ``origin + basis @ free``.
+
+    A kernel fits the design ``X @ basis`` with the offset ``X @ origin``. The basis is orthonormal,
+    and holds an exact unit vector for each coefficient that no constraint names.
+    """
+
+    origin: Floats  # (p,)
+    basis: Floats  # (p, n_free); n_free may be 0
+
+    @property
+    def n_free(self) -> int:
+        return self.basis.shape[1]
+
+    def reduce(self, design: Floats) -> tuple[Floats, Floats]:
+        """The design of the free coefficients and the offset, for a design ``(..., n, p)``."""
+        # einsum, unlike BLAS, gives a row the same bits wherever it stands.
+        reduced = np.einsum("...j,jk->...k", design, self.basis, order="C")
+        return reduced, np.einsum("...j,j->...", design, self.origin, order="C")
+
+    def expand_coef(self, free: Floats) -> Floats:
+        return self.origin + np.einsum("...k,jk->...j", free, self.basis, order="C")
+
+    def expand_cov(self, free: Floats) -> Floats:
+        half = np.einsum("...kl,jl->...jk", free, self.basis, order="C")
+        return np.einsum("ik,...jk->...ij", self.basis, half, order="C")
+
+
+def read_constraints(constraints: Any, names: Sequence[str]) -> Restriction | None:
+    if constraints is None:
+        return None
+    matrix, values = read_hypothesis(constraints, names, "constraints")
+    named = np.flatnonzero(matrix.any(axis=0))
+    untouched = np.setdiff1d(np.arange(len(names)), named)
+    origin = np.zeros(len(names))
+    basis = np.zeros((len(names), len(names) - len(matrix)))
+    basis[untouched, np.arange(len(untouched))] = 1
+    if len(matrix):
+        q, r = np.linalg.qr(matrix[:, named].T, mode="complete")
+        origin[named] = q[:, : len(matrix)] @ np.linalg.solve(r[: len(matrix)].T, values)
+        basis[named, len(untouched) :] = q[:, len(matrix) :]
+        # A coefficient that the constraints fix has a variance of exactly 0.
+        basis[np.abs(basis).max(axis=1, initial=0) < 1e-14] = 0
+    return Restriction(origin, basis)
+
+
+def read_hypothesis(hypothesis: Any, names: Sequence[str], argument: str) -> tuple[Floats, Floats]:
+    """L and b, from a matrix, a pair or text. Rows that follow from the others are removed."""
+    if isinstance(hypothesis, list | tuple) and hypothesis and all(isinstance(item, str) for item in hypothesis):
+        hypothesis = ", ".join(hypothesis)
+    if isinstance(hypothesis, str):
+        hypothesis = _parse(hypothesis, names, argument)
+    given, target = hypothesis if _is_pair(hypothesis, len(names)) else (hypothesis, 0.0)
+    matrix, values = np.atleast_2d(as_floats(given, argument)), as_floats(target, argument)
+    if matrix.ndim != 2 or matrix.shape[1] != len(names):
+        raise ValueError(f"{argument} must have {len(names)} columns, one per coefficient, not shape {matrix.shape}")
+    if values.ndim > 1 or values.size not in (1, len(matrix)):
+        raise ValueError(f"{argument} has {len(matrix)} rows, but its right-hand side has shape {values.shape}")
+    if not (np.isfinite(matrix).all() and np.isfinite(values).all()):
+        raise ValueError(f"{argument} must be finite")
+    return _independent_rows(matrix, np.broadcast_to(values, len(matrix)), argument)
+
+
+def _is_pair(hypothesis: Any, p: int) -> bool:
+    if not isinstance(hypothesis, tuple | list) or len(hypothesis) != 2:
+        return False
+    first, second = (np.asarray(item, dtype=object) for item in hypothesis)
+    return first.ndim == 2 or (first.ndim == 1 and second.shape != (p,))
+
+
+def _independent_rows(matrix: Floats, values: Floats, argument: str) -> tuple[Floats, Floats]:
+    # Columns are scaled first, so that the rank does not depend on the covariates' units.
+    scale = np.abs(matrix).max(axis=0, initial=0)
+    scaled = matrix / np.where(scale > 0, scale, 1)
+    kept: list[int] = []
+    for i, row in enumerate(scaled):
+        mix = np.linalg.lstsq(scaled[kept].T, row, rcond=None)[0] if kept else np.zeros(0)
+        if np.linalg.norm(row - mix @ scaled[kept]) > _RANK_TOL * np.linalg.norm(row):
+            kept.append(i)
+        elif abs(values[i] - mix @ values[kept]) > 1e-8 * np.abs(values[[*kept, i]]).max():
+            raise ValueError(f"the rows of {argument} contradict each other")
+    return matrix[kept], values[kept]
+
+
+def _parse(text: str, names: Sequence[str], argument: str) -> tuple[Floats, Floats]:
+    from formulaic.errors import FormulaicError
+    from formulaic.utils.constraints import LinearConstraints
+
+    # formulaic would split a name such as "a:b[T.1]", and trips on a sign after "=" or ",".
+    aliases = {name: f"v{i}" for i, name in enumerate(names)}
+    by_length = "|".join(map(re.escape, sorted(names, key=len, reverse=True))) or "(?!)"
+    token = rf"`([^`]*)`|(?<![\w.])({by_length})(?![\w.\[(:])|(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|([^-+*/=,()\s]+)"
+
+    def rename(match: re.Match[str]) -> str:
+        if match[3] is not None:
+            return np.format_float_positional(float(match[0]), trim="0")
+        name = match[1] or match[2] or match[5]
+        if name not in aliases:
+            raise ValueError(f"{argument} names {name!r}, which is not among the coefficients {list(names)}")
+        return aliases[name]
+
+    # A chain, a = b = 0, is an equation for each link.
+    chains = (part.split("=") for part in re.sub(token, rename, text).split(","))
+    links = [link for sides in chains for link in (map("=".join, pairwise(sides)) if len(sides) > 1 else sides)]
+    plain = re.sub(r"(^|[=,(])\s*([-+])", r"\1 0 \2 ", ",".join(links))
+    try:
+        parsed = LinearConstraints.from_spec(plain, variable_names=list(aliases.values()))
+    except (FormulaicError, KeyError, RuntimeError, ValueError, ZeroDivisionError) as error:
+        raise ValueError(f"{argument} is not a list of linear equations: {text!r}") from error
+    return parsed.constraint_matrix, parsed.constraint_values

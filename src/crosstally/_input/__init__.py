@@ -1,0 +1,1 @@
+"""The one door: arrays, columns, labels, times, keys and joins, labelled tables and formulas."""

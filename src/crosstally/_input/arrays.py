@@ -1,0 +1,87 @@
+"""Array input: any numeric dtype, order or stride in; contiguous doubles out."""
+
+import math
+import sys
+from typing import Any
+
+import numpy as np
+
+from .._core.types import Flags, Floats, Indices, Shape
+
+
+def as_floats(values: Any, argument: str, min_ndim: int = 0) -> Floats:
+    """`values` as C-contiguous doubles, copied at most once. The answer may be the caller's own array.
+
+    None, a masked entry and pandas' NA become NaN. Text is refused, also where it looks like a number.
+    """
+    array = as_array(values, argument)
+    if array.dtype.kind == "O":
+        array = _objects_as_floats(array, argument)
+    elif array.dtype.kind not in "biuf":
+        found = "text" if array.dtype.kind in "US" else f"{array.dtype} values"
+        sample = f" such as {array.flat[0].item()!r}" if array.size else ""
+        raise TypeError(f"{argument} must hold real numbers, not {found}{sample}")
+    if array.ndim < min_ndim:
+        raise ValueError(f"{argument} must have at least {min_ndim} axes, but its shape is {array.shape}")
+    if isinstance(values, np.ma.MaskedArray):
+        array = np.array(array, np.float64, order="C")
+        array[np.ma.getmaskarray(values)] = np.nan
+    return np.require(array, np.float64, ("C", "A"))
+
+
+def as_array(values: Any, argument: str) -> np.ndarray:
+    try:
+        return np.asarray(values)
+    except ValueError as error:
+        raise ValueError(f"{argument} is not a rectangular array") from error
+
+
+def as_flags(values: Any, argument: str) -> Flags:
+    """A mask, given as Booleans or as zeros and ones."""
+    array = as_array(values, argument)
+    if array.dtype.kind not in "biuf" or (array.dtype.kind != "b" and not ((array == 0) | (array == 1)).all()):
+        raise ValueError(f"{argument} must be a Boolean mask")
+    return np.require(array, np.bool_, "C")
+
+
+def array_names(p: int) -> tuple[str, ...]:
+    """The names of an array design's coefficients."""
+    return tuple(f"x{j}" for j in range(p))
+
+
+def broadcast_batches(shapes: dict[str, Shape]) -> Shape:
+    """The common batch shape of several arguments, given each one's own by its name."""
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items() if shape)
+        raise ValueError(f"the batch shapes do not agree: {listed}") from None
+
+
+def batch_positions(own: Shape, batch: Shape) -> Indices:
+    """For each fit of `batch`, its flat position in an argument whose batch shape is `own`.
+
+    Kernels read a broadcast argument through these, so it is never copied out to the full batch.
+    """
+    positions = np.arange(math.prod(own), dtype=np.int64).reshape(own)
+    return np.ascontiguousarray(np.broadcast_to(positions, batch)).reshape(-1)
+
+
+def flatten_batch(array: np.ndarray, ndim: int) -> np.ndarray:
+    """View `array` with one leading axis before its last `ndim`."""
+    split = array.ndim - ndim
+    return array.reshape(math.prod(array.shape[:split]), *array.shape[split:])
+
+
+def _objects_as_floats(array: np.ndarray, argument: str) -> Floats:
+    flat = array.ravel()
+    for kind in set(map(type, flat)):
+        if issubclass(kind, str | bytes):
+            sample = next(value for value in flat if isinstance(value, kind))
+            raise TypeError(f"{argument} must hold numbers, but holds text such as {sample!r}")
+    if "pandas" in sys.modules:
+        array = np.where(sys.modules["pandas"].isna(array), np.nan, array)
+    try:
+        return array.astype(np.float64, order="C")
+    except (TypeError, ValueError, OverflowError) as error:
+        raise TypeError(f"{argument} must hold real numbers: {error}") from None
