@@ -10,9 +10,9 @@ from matplotlib.patches import Patch, Rectangle
 from matplotlib.ticker import PercentFormatter
 
 from .._core.checks import check_integer
+from .._input.tables import INVALID_COUNTS, as_tables
 from ..agreement._indices import agreement_indices, occurrence_is_last
 from ..longitudinal._marginal import MarginalResult
-from ..tables._input import INVALID_COUNTS, as_tables
 from ..tables._loglinear import LoglinearResult
 from ._style import BLUE, GREY, ORANGE, PALE, axes_or_new, label_ticks, legend_above, literal, name_of, one_fit
 

@@ -10,8 +10,8 @@ from .._core.results import Test
 from .._core.runner import Runner
 from .._core.status import Status
 from .._core.types import Errors, Progress
+from .._input.tables import INVALID_COUNTS
 from ._design import mask_rows
-from ._input import INVALID_COUNTS
 from ._loglinear import fit_tables, read_problem
 
 #: The cells of one table. Each is a fit of the whole table, so the time grows with the square.

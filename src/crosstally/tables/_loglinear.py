@@ -11,7 +11,8 @@ from .._core.runner import Runner
 from .._core.types import Codes, Errors, Flags, Floats, Index, Indices, PerFit, Progress, Shape
 from .._inference.inference import Likelihood
 from .._input.arrays import flatten_batch
-from ._container import cell_axes
+from .._input.tables import INVALID_COUNTS, TableBatch, as_tables
+from .._input.tables_container import cell_axes
 from ._design import (
     MAX_PARAMETERS,
     OFF_DIAGONAL_MODELS,
@@ -23,7 +24,6 @@ from ._design import (
     mask_rows,
     read_model,
 )
-from ._input import INVALID_COUNTS, TableBatch, as_tables
 from ._parameters import LoglinearTerm, estimate_terms
 
 

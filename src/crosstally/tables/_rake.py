@@ -15,9 +15,9 @@ from .._core.results import Result, record, shared
 from .._core.runner import Runner
 from .._core.types import Errors, Flags, Floats, Index, PerFit, Progress, Shape
 from .._input.arrays import as_floats, batch_positions, broadcast_batches
-from ._container import Tables, cell_axes
+from .._input.tables import TableBatch, as_tables
+from .._input.tables_container import Tables, cell_axes
 from ._design import Axes, design_for, largest_first, read_axes
-from ._input import TableBatch, as_tables
 
 
 @record

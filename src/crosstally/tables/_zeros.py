@@ -6,7 +6,7 @@ import numpy as np
 
 from .._core.checks import check_choice, check_number
 from .._core.types import Floats
-from ._input import TableBatch
+from .._input.tables import TableBatch
 
 AddTo: TypeAlias = Literal["all", "zero-tables", "zero-cells"]
 
