@@ -5,7 +5,8 @@ try:
 except ImportError as error:
     raise ImportError("crosstally.plot needs Matplotlib: install crosstally with its extra 'plot'") from error
 
-from ._effects import components, forest
+from ._components import components
+from ._effects import forest
 from ._series import autocorrelation, trajectories
 from ._tables import agreement, disagreement_bands, residuals
 
