@@ -7,8 +7,6 @@ from .._core.types import Floats
 #: The most rows, subjects, rows of one subject, and waves.
 _Extent: TypeAlias = tuple[int, ...]
 
-FAMILIES: dict[str, int]
-LINKS: dict[str, int]
 CORRELATIONS: dict[str, int]
 COVARIANCES: dict[str, int]
 
@@ -20,17 +18,3 @@ class Problem:
     def spread_chunk(
         self, k: int, extent: _Extent, run: Callable[[Kernel, int], None], work: Floats, start: int, stop: int
     ) -> None: ...
-
-def mean_chunk(link: str, eta: Floats, out: Floats, work: Floats, start: int, stop: int) -> None: ...
-def residual_chunk(
-    family: str,
-    link: str,
-    pearson: bool,
-    eta: Floats,
-    y: Floats,
-    weight: Floats | None,
-    out: Floats,
-    work: Floats,
-    start: int,
-    stop: int,
-) -> None: ...

@@ -10,6 +10,7 @@ from .._core.runner import Runner
 from .._core.types import By, Errors, Floats, Missing, Progress
 from .._input.arrays import as_floats
 from .._kernels import gee as kernel
+from .._kernels import means
 from ._fitting import Model, common_fields, fit_rows, read_rows
 from ._gee_result import GeeResult, count_parameters
 from ._waves import sort_waves
@@ -127,14 +128,14 @@ def gee(
     (array([-1.88 , -0.113,  0.265]), array([0.114, 0.044, 0.178]), array([0.354]))
     """
     runner = Runner(errors, threads, progress)
-    check_choice(family, "family", kernel.FAMILIES)
+    check_choice(family, "family", means.FAMILIES)
     if trials is not None and family != "binomial":
         raise ValueError(f"trials needs family='binomial', not {family!r}")
     tol, max_iter = check_iteration(tol, max_iter)
     correlation, order, fixed = _read_correlation(correlation, order)
     model = Model(
         family=family,
-        link=_CANONICAL_LINKS[family] if link is None else check_choice(link, "link", kernel.LINKS),
+        link=_CANONICAL_LINKS[family] if link is None else check_choice(link, "link", means.LINKS),
         correlation=correlation,
         order=order,
         fixed=fixed,

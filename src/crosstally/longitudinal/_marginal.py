@@ -12,7 +12,7 @@ from .._core.runner import Runner
 from .._core.types import Floats, Indices, PerFit
 from .._inference.regression import RegressionResult
 from .._input.arrays import as_floats, broadcast_batches
-from .._kernels import gee as kernel
+from .._kernels import means as kernel
 from ._waves import Waves, offsets_of
 
 if TYPE_CHECKING:
@@ -49,16 +49,25 @@ class FittedRows(Record):
 
     def means(self, eta: Floats) -> Floats:
         out = np.empty(eta.shape)
-        Runner().run(partial(kernel.mean_chunk, self.link, eta.reshape(-1), out.reshape(-1)), out.size, cost=2)
+        chunk = partial(kernel.mean_chunk, link=self.link, eta=eta.reshape(-1), mean_out=out.reshape(-1))
+        Runner().run(chunk, out.size, cost=2)
         return out
 
     def residuals(self, pearson: bool, runner: Runner) -> Floats:
         """Fit after fit."""
         at = self.positions()
         response = self.response[at].astype(np.float64, copy=False)
-        inputs = self.eta[at], response, None if self.weight is None else self.weight[at]
-        out = np.empty(len(inputs[0]))
-        chunk = partial(kernel.residual_chunk, self.family, self.link, pearson, *inputs, out)
+        out = np.empty(len(response))
+        chunk = partial(
+            kernel.residual_chunk,
+            family=self.family,
+            link=self.link,
+            pearson=pearson,
+            eta=self.eta[at],
+            y=response,
+            weight=None if self.weight is None else self.weight[at],
+            residual_out=out,
+        )
         runner.run(chunk, len(out), cost=3, quiet=True)
         return out
 

@@ -10,6 +10,9 @@ from libc.string cimport memcpy, memmove, memset
 from common.base cimport *
 from linalg.dense cimport cholesky, cholesky_invert, cholesky_solve, dot, solve_lower, solve_upper, symmetric_eigen
 from common.lanes cimport *
+from glm.families cimport *
+from glm.links cimport *
+from glm.logistic cimport root_odds, standardise_logistic
 
 import numpy as np
 
@@ -44,10 +47,6 @@ include "gee_score.pxi"
 include "gee_scoring.pxi"
 include "gee_markov.pxi"
 
-FAMILIES = {"gaussian": GAUSSIAN, "binomial": BINOMIAL, "poisson": POISSON, "gamma": GAMMA,
-            "inverse-gaussian": INVERSE_GAUSSIAN}
-LINKS = {"identity": IDENTITY, "log": LOG, "logit": LOGIT, "probit": PROBIT, "cloglog": CLOGLOG, "inverse": INVERSE,
-         "inverse-squared": INVERSE_SQUARED, "sqrt": SQRT}
 CORRELATIONS = {"independence": INDEPENDENCE, "exchangeable": EXCHANGEABLE, "ar": AR, "stationary": STATIONARY,
                 "nonstationary": NONSTATIONARY, "unstructured": NONSTATIONARY}
 COVARIANCES = {"robust": ROBUST, "naive": NAIVE, "mancl-derouen": MANCL_DEROUEN,
@@ -107,7 +106,8 @@ cdef class Problem:
         self.rho, self.rho_se, self.status, self.clash = out.rho, out.rho_se, out.status, out.clash
 
         cdef Model* m = &self.model
-        m.family, m.link, m.covariance = FAMILIES[model.family], LINKS[model.link], COVARIANCES[model.covariance]
+        m.glm = Glm(family_codes()[model.family], link_codes()[model.link])
+        m.covariance = COVARIANCES[model.covariance]
         m.structure = FIXED if model.fixed is not None else CORRELATIONS[model.correlation]
         m.fixed, m.fixed_size = address(model.fixed), 0 if model.fixed is None else len(model.fixed)
         m.order, m.max_iter, m.tol, m.scale = model.order, model.max_iter, model.tol, model.scale
@@ -236,31 +236,3 @@ cdef void report_alpha(const Fit* f, double* alpha, Py_ssize_t width) noexcept n
         if c.pitch == 0 or i // c.pitch + i % c.pitch + 1 < f.source.n_waves:
             alpha[count] = c.alpha[i]
             count += 1
-
-
-def mean_chunk(link, const double[::1] eta, double[::1] out, double[::1] work, Py_ssize_t start, Py_ssize_t stop):
-    cdef Link code = LINKS[link]
-    cdef Py_ssize_t i
-    with nogil:
-        for i from start <= i < stop by LANES:
-            store_first(&out[i], mean_at(code, load_first(&eta[i], stop - i, 1)).mu, stop - i)
-
-
-def residual_chunk(family, link, bint pearson, const double[::1] eta, const double[::1] y,
-                   const double[::1] weight, double[::1] out, double[::1] work, Py_ssize_t start, Py_ssize_t stop):
-    """`weight` may be None."""
-    cdef Family family_code = FAMILIES[family]
-    cdef Link link_code = LINKS[link]
-    cdef Py_ssize_t i
-    cdef bint weighted = pearson and weight is not None
-    cdef lane predictor, response, residual, slope
-    with nogil:
-        for i from start <= i < stop by LANES:
-            predictor, response = load_first(&eta[i], stop - i, 1), load_first(&y[i], stop - i, 1)
-            if pearson:
-                residual = standardise(family_code, link_code, predictor, response, &slope)
-            else:
-                residual = raw_residual(family_code, response, mean_at(link_code, predictor))
-            if weighted:
-                residual *= vsqrt(load_first(&weight[i], stop - i, 1))
-            store_first(&out[i], residual, stop - i)

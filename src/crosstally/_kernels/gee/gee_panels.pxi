@@ -292,7 +292,7 @@ cdef void pack_response(Fit* f, Py_ssize_t block, Scratch* s, double* sums) noex
             d.y[slot] = rows.y[d.row[slot]]
     for slot from begin <= slot < end by LANES:
         y = load_first(d.y + slot, end - slot, 0)
-        faults |= first_lanes(end - slot) & ~in_range(&f.model, y)
+        faults |= first_lanes(end - slot) & ~(is_binary(y) if f.model.binary else in_range(f.model.glm, y))
         others |= ~is_binary(y)
         total += y
         size += vabs(y)

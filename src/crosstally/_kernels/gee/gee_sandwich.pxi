@@ -254,7 +254,7 @@ cdef inline lane deviance_of(const Fit* f, Py_ssize_t begin, Py_ssize_t end, con
     cdef lane y, r, weight, product = splat(1), deviance = splat(0)
     cdef Mean m
     cdef mask active
-    if f.binary and f.model.family == BINOMIAL and is_sigmoid(f.model.link) and not f.model.weighted:
+    if f.binary and f.model.glm.family == BINOMIAL and is_sigmoid(f.model.glm.link) and not f.model.weighted:
         for slot from begin <= slot < end by LANES:  # each response had the probability 1 / (1 + r^2)
             r = load_first(d.residual + slot, end - slot, 0)
             product *= 1.0 + r * r
@@ -263,7 +263,7 @@ cdef inline lane deviance_of(const Fit* f, Py_ssize_t begin, Py_ssize_t end, con
     for slot from begin <= slot < end by LANES:
         y, active = load_first(d.y + slot, end - slot, 0), first_lanes(end - slot)
         weight = load_first(d.root_weight + slot, end - slot, 0) if f.model.weighted else splat(1)
-        m = mean_at(f.model.link, eta[(slot - begin) // LANES])
-        deviance += where(active, weight * weight * unit_deviance(f.model.family, y, m), splat(0))
-        edge[0] |= active & on_edge(f, y, m)
+        m = mean_at(f.model.glm.link, eta[(slot - begin) // LANES])
+        deviance += where(active, weight * weight * unit_deviance(f.model.glm, y, m), splat(0))
+        edge[0] |= active & on_edge(f.model.glm, y, m, f.mean_size)
     return deviance

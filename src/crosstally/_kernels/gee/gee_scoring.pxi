@@ -11,18 +11,6 @@ cdef double ROUGH_TOL = 0.1          # the independence fit, where it is only a 
 cdef double FADED = 1e-20            # the share of its information that is left to a direction of separation
 
 
-cdef inline lane starting_mean(const Fit* f, lane y) noexcept nogil:
-    """Half way from the response to the centre, and inside the range of the family and the link."""
-    cdef double sign = 1, size = f.mean_size if f.mean_size > 0 else 1
-    if f.model.family == BINOMIAL:
-        return 0.5 * y + 0.25
-    if f.model.family == GAUSSIAN and f.model.link == IDENTITY:
-        return y
-    if f.model.link == INVERSE and f.mean_y < 0:
-        sign = -1
-    return sign * 0.5 * (vmax(splat(0), sign * y) + size)
-
-
 cdef struct Start:  # rows at their starting means, with weight 1
     lane slope
     lane working  # the working response, times the slope
@@ -33,9 +21,9 @@ cdef Start start_at(const Fit* f, lane y) noexcept nogil:
     """If `f.level` is a number, all rows have that mean and no residual."""
     cdef Start rows
     cdef bint level = not isnan(f.level)
-    cdef double unit = f.model.link == LOG or is_sigmoid(f.model.link)
-    cdef lane eta = rough_link(f.model.link, splat(f.level) if level else starting_mean(f, y))
-    cdef lane residual = standardise(f.model.family, f.model.link, eta, y, &rows.slope)
+    cdef double unit = f.model.glm.link == LOG or is_sigmoid(f.model.glm.link)
+    cdef lane eta = starting_predictor(f.model.glm.link, splat(f.level) if level else starting_mean(f.model.glm, y, f.mean_y, f.mean_size))
+    cdef lane residual = standardise(f.model.glm, eta, y, &rows.slope)
     rows.working = rows.slope * eta + (splat(0) if level else residual)
     rows.size = rows.slope * rows.slope * (eta * eta + unit)
     return rows
@@ -52,7 +40,7 @@ cdef void start_block(Fit* f, Py_ssize_t block, Scratch* s, double* sums) noexce
         stop = min(end, begin + TILE * LANES)
         for slot from begin <= slot < stop by LANES:
             y = load_first(d.y + slot, end - slot, 0)
-            if f.model.family == BINOMIAL:  # exact at 0 and 1, and near enough between
+            if f.model.glm.family == BINOMIAL:  # exact at 0 and 1, and near enough between
                 rows.slope = low.slope + y * (high.slope - low.slope)
                 rows.working, rows.size = low.working + y * (high.working - low.working), low.size
             else:
@@ -139,7 +127,7 @@ cdef void restore_cov(const Fit* f, double* cov) noexcept nogil:
 cdef bint find_anchor(Fit* f) noexcept nogil:
     """The start left the range of the mean: make it a step from coefficients that are inside it."""
     cdef Py_ssize_t attempt, j, p = f.model.p, q = p + 1
-    cdef double centre = get_lane(starting_mean(f, splat(f.mean_y)), 0)
+    cdef double centre = get_lane(starting_mean(f.model.glm, splat(f.mean_y), f.mean_y, f.mean_size), 0)
     copy(f.step, f.coef, p)
     for attempt in range(15):
         f.level = ldexp(centre, <int> (-attempt - 1 if attempt % 2 else attempt))
@@ -236,7 +224,7 @@ cdef struct Progress:
 cdef Status iterate(Fit* f) noexcept nogil:
     """On success the last sweep was a closing one, and its step was below the tolerance."""
     cdef Py_ssize_t j, p = f.model.p, q = p + 1
-    cdef bint linear = f.model.family == GAUSSIAN and f.model.link == IDENTITY
+    cdef bint linear = f.model.glm.family == GAUSSIAN and f.model.glm.link == IDENTITY
     cdef double size, unit, target
     cdef Progress state = Progress(False, False, False, ROUGH_TOL, 0, 0)
     cdef Status status

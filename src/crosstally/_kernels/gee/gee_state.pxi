@@ -6,12 +6,6 @@
 # Work on single rows runs over the slots with full lanes, whatever the subjects' sizes; work along
 # time runs over the steps, a subject in each lane. A *block* is a run of panels that one thread takes.
 
-cdef enum Family:
-    GAUSSIAN, BINOMIAL, POISSON, GAMMA, INVERSE_GAUSSIAN
-
-cdef enum Link:
-    IDENTITY, LOG, LOGIT, PROBIT, CLOGLOG, INVERSE, INVERSE_SQUARED, SQRT
-
 cdef enum Structure:  # an unstructured correlation is a nonstationary one of full order
     INDEPENDENCE, EXCHANGEABLE, AR, STATIONARY, NONSTATIONARY, FIXED
 
@@ -27,8 +21,7 @@ cdef enum:
 
 
 cdef struct Model:  # common to a batch
-    Family family
-    Link link
+    Glm glm
     Structure structure
     Covariance covariance
     Py_ssize_t order, max_iter
