@@ -1,8 +1,9 @@
 /* A thread's workspace, handed out piece by piece, so that kernels never allocate.
  *
  * An arena with no memory only counts: running a kernel's layout on one gives the size to ask the
- * runner for. The first CT_ARENA_HEAD doubles belong to the runner, which sets the first of them to
- * ask a long fit to stop. Under AddressSanitizer a poisoned gap follows each piece.
+ * runner for. So does an arena that is full: it gives NULL for each piece past its capacity.
+ * The first CT_ARENA_HEAD doubles belong to the runner, which sets the first of them to ask a long
+ * fit to stop. Under AddressSanitizer a poisoned gap follows each piece.
  */
 #ifndef CT_ARENA_H
 #define CT_ARENA_H
@@ -22,15 +23,17 @@
 
 typedef struct {
     double *base;
-    ptrdiff_t used; /* in doubles */
+    ptrdiff_t used, capacity; /* in doubles */
 } ct_arena;
 
-static inline ct_arena ct_arena_on(double *work) { return (ct_arena){work, CT_ARENA_HEAD}; }
+static inline ct_arena ct_arena_over(double *work, ptrdiff_t capacity) {
+    return (ct_arena){work, CT_ARENA_HEAD, capacity};
+}
 
 /* Room for n items of `size` bytes, on a cache line of its own and not cleared. */
 static inline void *ct_take(ct_arena *arena, ptrdiff_t n, ptrdiff_t size) {
     ptrdiff_t bytes = n * size, doubles = (bytes + 63) / 64 * 8 + CT_ARENA_GAP;
-    double *piece = arena->base ? arena->base + arena->used : NULL;
+    double *piece = arena->base && doubles <= arena->capacity - arena->used ? arena->base + arena->used : NULL;
     arena->used += doubles;
     if (piece) {
         ASAN_POISON_MEMORY_REGION(piece, doubles * 8);

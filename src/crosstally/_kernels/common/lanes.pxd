@@ -7,7 +7,7 @@ a lane through `splat`, `/` needs a lane on both sides, and comparisons are func
 its constructor compiles on AVX-512 alone.
 """
 
-from common.base cimport Arena, take
+from common.arena cimport Arena, take
 
 
 cdef extern from "lanes.h" nogil:

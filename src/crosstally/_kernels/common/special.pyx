@@ -1,6 +1,8 @@
 """The vector functions of csrc/, applied to arrays."""
 
-from common.lanes cimport *
+from common.lanes cimport (
+    LANES, chi2_sf, lane, load_first, normal_sf, recip, store_first, verfcx, vexp, vlog, vlog1p,
+)
 
 
 cdef enum Function:
