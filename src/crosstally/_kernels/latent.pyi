@@ -2,28 +2,37 @@ import numpy as np
 
 from .._core.types import Codes, Floats, Indices
 
-FIELDS: tuple[str, ...]
+class Answers:
+    def __init__(
+        self,
+        *,
+        class_probabilities: Floats,
+        conditional: Floats,
+        posterior: Floats,
+        fitted: Floats | None,
+        loglik: Floats,
+        g2: Floats,
+        df: Floats,
+        n_parameters: Floats,
+        n: Floats,
+        iterations: Indices,
+        n_best: Indices,
+        status: Codes,
+    ) -> None: ...
 
-def work_size(n_rows: int, n_items: int, n_slots: int, n_classes: int, n_starts: int) -> int: ...
-def latent_chunk(
-    rows: np.ndarray,
-    counts: Floats | None,
-    first_slot: Indices,
-    fixed: Floats,
-    all_free: bool,
-    n_starts: int,
-    seed: int,
-    tol: float,
-    max_iter: int,
-    out: Floats,
-    classes: Floats,
-    conditional: Floats,
-    posterior: Floats,
-    fitted: Floats | None,
-    iterations: Indices,
-    n_best: Indices,
-    status: Codes,
-    work: Floats,
-    start: int,
-    stop: int,
-) -> None: ...
+class Problem:
+    def __init__(
+        self,
+        *,
+        rows: np.ndarray,
+        counts: Floats | None,
+        first_slot: Indices,
+        fixed: Floats,
+        n_starts: int,
+        seed: int,
+        tol: float,
+        max_iter: int,
+    ) -> None: ...
+    def work_size(self) -> int: ...
+    def cost(self) -> float: ...
+    def fit_chunk(self, work: Floats, start: int, stop: int, *, answers: Answers) -> None: ...

@@ -11,8 +11,8 @@ from .._core.results import Result, record, shared
 from .._core.runner import Runner
 from .._core.types import Errors, Index, PerFit, Progress
 from .._inference.inference import Likelihood, chi2_sf
+from .._input.tables import INVALID_COUNTS
 from .._kernels import latent
-from ..tables._input import INVALID_COUNTS
 from ._coding import as_index
 from ._latent_input import from_responses, from_tables, read_fixed
 
@@ -168,38 +168,44 @@ def latent_class(
     check_limit(n_classes * max(n_slots, n_items), MAX_PROBABILITIES, "n_classes", "conditional probabilities")
     known = read_fixed(fixed, n_classes, first_slot)
 
-    out, status = np.full((len(latent.FIELDS), batch.size), np.nan), batch.statuses()
-    classes, conditional = batch.floats(n_classes), batch.floats(n_classes, n_slots)
-    posterior, fitted = batch.floats(n_rows, n_classes), batch.floats(n_rows) if responses is None else None
-    iterations, n_best = batch.integers(), batch.integers()
-    model = (answers.rows, answers.counts, first_slot, known, bool(np.isnan(known).all()))
-    arguments = (*model, n_starts, seed, tol, max_iter, out, classes, conditional, posterior, fitted)
-    kernel = partial(latent.latent_chunk, *arguments, iterations, n_best, status)
-    cost = 10 * max(n_starts, 8) * n_classes * (n_rows * (n_items + 10) + 30 * n_slots)
-    runner.run(
-        kernel, batch.size, cost=cost, work=latent.work_size(n_rows, n_items, n_slots, n_classes, n_starts), step=1
+    problem = latent.Problem(
+        rows=answers.rows,
+        counts=answers.counts,
+        first_slot=first_slot,
+        fixed=known,
+        n_starts=n_starts,
+        seed=seed,
+        tol=tol,
+        max_iter=max_iter,
     )
+    status = batch.statuses()
+    fields: dict[str, Any] = {name: np.full(batch.size, np.nan) for name in ("loglik", "g2", "df", "n_parameters", "n")}
+    fields.update(
+        class_probabilities=batch.floats(n_classes),
+        conditional=batch.floats(n_classes, n_slots),
+        posterior=batch.floats(n_rows, n_classes),
+        fitted=batch.floats(n_rows) if responses is None else None,
+        iterations=batch.integers(),
+        n_best=batch.integers(),
+    )
+    kernel = partial(problem.fit_chunk, answers=latent.Answers(status=status, **fields))
+    runner.run(kernel, batch.size, cost=problem.cost(), work=problem.work_size(), step=1)
 
-    fields: dict[str, Any] = dict(zip(latent.FIELDS, out, strict=True))
-    if fitted is None:
-        fields.update(g2=None, df=None, pvalue=None)
-    else:
+    fields["conditional"] = tuple(fields["conditional"][..., low:high] for low, high in pairwise(first_slot))
+    if responses is None:
         shape = (batch.size, *map(len, answers.levels))
-        fitted, posterior = fitted.reshape(shape), posterior.reshape(*shape, n_classes)
-        fields.update(pvalue=chi2_sf(fields["g2"], fields["df"], runner))
+        fields["fitted"] = fields["fitted"].reshape(shape)
+        fields["posterior"] = fields["posterior"].reshape(*shape, n_classes)
+        fields["pvalue"] = chi2_sf(fields["g2"], fields["df"], runner)
+    else:
+        fields.update(g2=None, df=None, pvalue=None)
     return batch.finish(
         LatentClassResult,
         runner,
         status,
         invalid=INVALID_COUNTS,
-        class_probabilities=classes,
-        conditional=tuple(conditional[..., low:high] for low, high in pairwise(first_slot)),
-        posterior=posterior,
-        fitted=fitted,
         aic=2 * (fields["n_parameters"] - fields["loglik"]),
         bic=np.log(fields["n"]) * fields["n_parameters"] - 2 * fields["loglik"],
-        n_best=n_best,
-        iterations=iterations,
         items=answers.items,
         _levels=answers.levels,
         **fields,

@@ -11,7 +11,7 @@ from .._core.checks import check_limit
 from .._core.runner import Runner
 from .._core.types import Floats, Indices
 from .._input.arrays import as_array, as_floats, flatten_batch
-from ..tables._input import as_tables
+from .._input.tables import as_tables
 from ._coding import Coded, code_array
 from ._ratings import is_frame
 
