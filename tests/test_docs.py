@@ -36,6 +36,10 @@ def test_docstrings():
     scope = {"ct": ct, "np": np, "pd": pd}
     flags = doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS
     outcomes = [doctest.testmod(importlib.import_module(name), extraglobs=scope, optionflags=flags) for name in MODULES]
+    # A class gives the module that it is pickled under, so a search of its own module passes it by.
+    runner, finder = doctest.DocTestRunner(optionflags=flags), doctest.DocTestFinder()
+    for cls in (value for name in ct.__all__ if isinstance(value := getattr(ct, name), type)):
+        outcomes += map(runner.run, finder.find(cls, module=False, globs=scope))
     assert sum(outcome.failed for outcome in outcomes) == 0
     assert sum(outcome.attempted for outcome in outcomes) > len(ct.__all__)
 

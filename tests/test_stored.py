@@ -5,6 +5,7 @@ format adds its own with ``python -m tests.test_stored``, run with the oldest de
 """
 
 import dataclasses
+import io
 import lzma
 import pickle
 from pathlib import Path
@@ -12,7 +13,7 @@ from pathlib import Path
 import pytest
 
 import crosstally as ct
-from crosstally._core.results import _FORMAT, Record
+from crosstally._core.records import FORMAT, Record
 from tests import tour
 
 STORED = Path(__file__).parent / "stored"
@@ -32,9 +33,9 @@ def assert_whole(record):
             assert_whole(value)
 
 
-@pytest.mark.parametrize("version", range(1, _FORMAT + 1))
-def test_stored_results_open_and_work(version):
-    stored = pickle.loads(lzma.decompress((STORED / f"format-{version}.pickle.xz").read_bytes()))
+@pytest.mark.parametrize("file", sorted(STORED.glob("format-*")), ids=lambda file: file.name)
+def test_stored_results_open_and_work(file):
+    stored = pickle.loads(lzma.decompress(file.read_bytes()))
     fresh = small_results()
     for name, result in stored.items():
         assert type(result) is type(fresh[name])
@@ -53,6 +54,26 @@ def test_stored_results_open_and_work(version):
         tour.assert_close({"": use(stored)}, {"": use(fresh)})
 
 
+def names_in_pickle(value):
+    names = set()
+
+    class Reader(pickle.Unpickler):
+        def find_class(self, module, name):
+            names.add((module, name))
+            return super().find_class(module, name)
+
+    Reader(io.BytesIO(pickle.dumps(value))).load()
+    return names
+
+
+def test_pickles_name_no_private_module():
+    others = ct.Status.OK, ct.FitWarning(), ct.FitError(), ct.DataWarning()
+    names = names_in_pickle([small_results(), others])
+    assert {("crosstally", name) for name in ("KappaResult", "Tables", "Status", "FitError")} <= names
+    ours = {module for module, name in names if module.startswith("crosstally") and name != "Terms"}
+    assert ours == {"crosstally", "crosstally.stored"}
+
+
 if __name__ == "__main__":
-    with (STORED / f"format-{_FORMAT}.pickle.xz").open("xb") as file:
+    with (STORED / f"format-{FORMAT}.pickle.xz").open("xb") as file:
         file.write(lzma.compress(pickle.dumps(small_results())))

@@ -18,7 +18,7 @@ if [ ! -e "$arm/ready" ]; then
   for package in "$arm"/apt/archives/*.deb; do dpkg-deb -x "$package" "$arm/root"; done
   python -m pip install -q --no-compile --target "$arm/site" --only-binary :all: --python-version 3.11 \
     --platform manylinux_2_28_aarch64 --platform manylinux2014_aarch64 \
-    numpy scipy pandas formulaic narwhals threadpoolctl pytest hypothesis
+    numpy scipy pandas formulaic narwhals threadpoolctl lazy-loader pytest hypothesis
   touch "$arm/ready"
 fi
 

@@ -10,6 +10,7 @@ from scipy import stats
 
 import crosstally as ct
 from crosstally._core.batch import Batch
+from crosstally._core.records import record, shared
 from crosstally._core.runner import Runner
 from crosstally._inference.hypotheses import read_constraints
 from tests.helpers import assert_same_bits, assert_well_behaved
@@ -159,3 +160,46 @@ def test_compare_refuses_fits_that_are_not_nested_on_the_same_data():
         ct.compare(small, ct.loglinear([table], "quasi-symmetry"))
     with pytest.raises(TypeError, match="general"):
         ct.compare(small, ct.kappa(table))
+
+
+def test_an_older_pickle_gets_defaults_and_is_upgraded():
+    @record
+    class Renamed(ct.Result):
+        estimate: float
+        method: str = shared(default="plain")
+
+        @classmethod
+        def _upgrade(cls, fields, stored_format):
+            fields["estimate"] = fields["value"]
+
+    result = object.__new__(Renamed)
+    result.__setstate__({"format": 1, "fields": {"status": np.zeros(2, np.uint8), "value": np.array([3.0, 4.0])}})
+    assert (result[1].estimate, result.method, result.n_dropped.tolist()) == (4, "plain", [0, 0])
+    assert not hasattr(result, "value")
+
+
+def test_messages_give_the_cause_of_the_fits_that_they_name():
+    asked = []
+
+    def explain(position, status):
+        asked.append(position)
+        return {ct.Status.SINGULAR: "dose is constant", ct.Status.INVALID: f"row {position}"}.get(status)
+
+    status = np.array([3, 3, 7, 3, 3, 7, 6], np.uint8)
+    with pytest.raises(ct.FitError) as caught:
+        Batch((7,)).report(Runner("raise"), status, "y is wrong", explain)
+    for words in ("at 0, 1, 3, ... (dose is constant);", "at 2 (row 2), 5 (row 5)", "observations) at 6;"):
+        assert words in str(caught.value)
+    assert 4 not in asked
+    with pytest.raises(ValueError, match="y is wrong: row 0"):
+        Batch(()).report(Runner("ignore"), status[2:3], "y is wrong", explain)
+    with pytest.warns(ct.FitWarning, match="SINGULAR.*: dose is constant"):
+        Batch(()).report(Runner(), status[:1], "", explain)
+
+
+@pytest.mark.parametrize("constraints", ["b = 0", "a = -b", np.eye(3)])
+def test_constraints_keep_missing_rows_missing_and_infinite_ones_infinite(constraints):
+    design = np.array([[1, 2, 3], [1, np.inf, 3], [np.inf, np.inf, 0], [1, np.nan, np.inf]])
+    reduced, offset = read_constraints(constraints, NAMES).reduce(design)
+    rows = np.column_stack([reduced, offset])
+    assert np.isfinite(rows[0]).all() and np.isinf(rows[1:3]).all() and np.isnan(rows[3]).all()

@@ -1,1 +1,1 @@
-"""What the families share: batch running, statuses, results, inference and input."""
+"""What every estimator shares: the runner, statuses, results and their display."""

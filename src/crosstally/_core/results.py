@@ -1,109 +1,43 @@
-"""Results: frozen dataclasses of read-only arrays, with the batch's axes first."""
+"""Results: records with the batch's axes first, which users index, print and turn into frames."""
 
-import dataclasses
-from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar, dataclass_transform
+import math
+from collections.abc import Hashable, Iterator
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar, cast
 
 import numpy as np
 
+from .display import Summary, format_number
+from .frames import long_frame
+from .keys import Units, locate, named_key
+from .records import FrozenDict as FrozenDict  # pickles of format 1 look for it here
+from .records import Record, record, shared
 from .status import Status, count_statuses
-from .types import Index, PerFit, Shape
+from .types import Index, PerFit, PerFitCount, PerFitFlag, PerFitStatus, Shape
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from .batch import Batch
+B = TypeVar("B", bound="Batched")
 
-T = TypeVar("T")
-
-#: The layout of a pickled record. Raise it, and migrate in `Record.__setstate__`, when a stored field changes.
-_FORMAT = 1
+_FITS_SHOWN = 5
 
 
-def shared(*, default: Any = dataclasses.MISSING) -> Any:
-    """Mark a field as common to all fits: it has no batch axes, and indexing leaves it alone."""
-    return dataclasses.field(default=default, metadata={"shared": True})
+class ByKey(Generic[B]):
+    """The `loc` of a batch."""
 
+    def __init__(self, batch: B) -> None:
+        self._batch = batch
 
-@dataclass_transform(kw_only_default=True, frozen_default=True, eq_default=False, field_specifiers=(shared,))
-def record(cls: type[T]) -> type[T]:
-    """Declare a subclass of `Record`."""
-    made: Any = dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)(cls)
-    made._shared = frozenset(field.name for field in dataclasses.fields(made) if field.metadata.get("shared"))
-    return made
-
-
-class FrozenDict(dict[Any, Any]):
-    """A dict that cannot change, and unlike a mapping proxy can be pickled."""
-
-    def _refuse(self, *args: Any, **kwargs: Any) -> Any:
-        raise TypeError("a result cannot be changed")
-
-    __setitem__ = __delitem__ = __ior__ = clear = pop = popitem = setdefault = update = _refuse
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (dict(self),)
-
-
-def _apply(function: Callable[[Any], Any], value: Any) -> Any:
-    """Apply `function` to the arrays and records in a field."""
-    if isinstance(value, (np.ndarray, Record)):
-        return function(value)
-    if isinstance(value, tuple):
-        return tuple(_apply(function, item) for item in value)
-    if isinstance(value, dict):
-        return FrozenDict({key: _apply(function, item) for key, item in value.items()})
-    return value
-
-
-def _freeze(value: Any) -> Any:
-    if isinstance(value, Record):
-        return value
-    if value.ndim == 0:
-        return value[()]
-    view = value.view()
-    view.flags.writeable = False
-    return view
-
-
-@record
-class Record:
-    """Immutable fields that index together.
-
-    A field is an array with the batch's axes first, a record, a tuple or dict of those, None, or
-    `shared`. Rows of unequal length are stored as one shared array, with a start and a size per fit.
-    """
-
-    #: The names of the shared fields.
-    _shared: ClassVar[frozenset[str]]
-
-    def __post_init__(self) -> None:
-        for name, value in self.__dict__.items():
-            if isinstance(value, (np.ndarray, tuple, dict)):
-                self.__dict__[name] = _apply(_freeze, value)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {"format": _FORMAT, "fields": self._fields()}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if state["format"] > _FORMAT:
-            raise ValueError(f"this {type(self).__name__} was stored by a newer crosstally; upgrade to open it")
-        self.__dict__.update(state["fields"])
-        self.__post_init__()
-
-    def _fields(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-
-    def _select(self, index: tuple[Any, ...]) -> Self:
-        def pick(value: Any) -> Any:
-            return value._select(index) if isinstance(value, Record) else value[index]
-
-        fields = {name: item if name in self._shared else _apply(pick, item) for name, item in self._fields().items()}
-        if fields.get("keys") is not None:
-            along_first = np.ndim(index[0]) == 1 or isinstance(index[0], slice)
-            paired = sum(np.ndim(item) > 0 for item in index) > 1
-            fields["keys"] = fields["keys"][index[0]] if along_first and not paired else None
-        return type(self)(**fields)
+    def __getitem__(self, key: Any) -> B:
+        batch, units = self._batch, self._batch._units
+        if not batch.batch_shape:
+            raise KeyError(f"this {type(batch).__name__} is not a batch, and has no keys")
+        if batch.keys is not None:
+            return batch[locate(batch.keys, key)]
+        if units is None or len(batch.batch_shape) > 1:
+            raise KeyError(f"this {type(batch).__name__} has no keys; index it by position, as in result[0]")
+        present = np.flatnonzero(units.codes >= 0)
+        return batch[present[locate(units.labels.take(units.codes[present]), key)]]
 
 
 @record
@@ -112,11 +46,31 @@ class Batched(Record):
 
     keys: Index | None = shared(default=None)
     n_unkeyed: int = shared(default=0)
+    n_dropped: PerFitCount = 0  # type: ignore[assignment]
+    _units: Units | None = None
+    #: The name and value of each level of the key under which this was taken from a batch.
+    _key: tuple[tuple[Hashable, Any], ...] = shared(default=())
+
+    _pickled_under = "crosstally"
+
+    def __post_init__(self) -> None:
+        if type(self.n_dropped) is int and (shape := self.batch_shape):
+            self.__dict__["n_dropped"] = np.broadcast_to(np.int64(self.n_dropped), shape)
+        super().__post_init__()
 
     @property
     def batch_shape(self) -> Shape:
         """The leading axes of every field; ``()`` for one fit."""
         raise NotImplementedError
+
+    @property
+    def loc(self) -> ByKey[Self]:
+        """Fits by key: ``result.loc[key]`` is the fit with that key.
+
+        A list of keys, a slice of them, or the first levels of a key with several gives a smaller
+        batch, whose keys keep all their levels. A key that no fit has is a KeyError.
+        """
+        return ByKey(self)
 
     def __len__(self) -> int:
         if not self.batch_shape:
@@ -135,20 +89,34 @@ class Batched(Record):
         if not self.batch_shape:
             raise IndexError(f"this {type(self).__name__} is not a batch, and cannot be indexed")
         if not index or any(item is None or item is Ellipsis or isinstance(item, str) for item in index):
-            raise IndexError("index a batch by positions, slices or a mask; keys.get_loc gives a key's position")
+            raise IndexError("index a batch by positions, slices or a mask; for a key, use .loc[key]")
         np.broadcast_to(0, self.batch_shape)[index]  # raises if the index reaches past the batch's axes
         return self._select(index)
 
-    @property
-    def _batch(self) -> "Batch":
-        from .batch import Batch
+    def _selected_fields(self, index: tuple[Any, ...]) -> dict[str, Any]:
+        fields = super()._selected_fields(index)
+        if self.keys is not None:
+            first = index[0]
+            along_first = np.ndim(first) == 1 or isinstance(first, slice)
+            paired = sum(np.ndim(item) > 0 for item in index) > 1
+            fields["keys"] = self.keys[first] if along_first and not paired else None
+            if isinstance(first, int | np.integer) and not isinstance(first, bool):
+                fields["_key"] = named_key(self.keys, int(first))
+        return fields
 
-        return Batch(self.batch_shape, self.keys, n_unkeyed=self.n_unkeyed)
+    def _key_text(self) -> str:
+        """Follows the title of a part of a batch, as in ``" [site='north']"``."""
+        parts = self._key
+        if self._units is not None and not self.batch_shape and self._units.codes >= 0:
+            parts += named_key(self._units.labels, int(self._units.codes))
+        shown = ((name, repr(value) if isinstance(value, str) else str(value)) for name, value in parts)
+        text = ", ".join(value if name is None else f"{name}={value}" for name, value in shown)
+        return f" [{text}]" if parts else ""
 
     def _flat(self, value: Any) -> np.ndarray:
         """A field with one leading axis, as kernels take it."""
-        array = np.asarray(value)
-        return np.ascontiguousarray(array.reshape(self._batch.size, *array.shape[len(self.batch_shape) :]))
+        array, shape = np.asarray(value), self.batch_shape
+        return np.ascontiguousarray(array.reshape(math.prod(shape), *array.shape[len(shape) :]))
 
 
 @record
@@ -161,11 +129,13 @@ class Result(Batched):
         How each fit ended. A fit that is not `ok` has NaN estimates.
     keys : pandas.Index or None
         The key of each fit, along the first axis, after ``by=``.
+    n_dropped : int or ndarray
+        Rows left out for a missing value; for a fit to `Tables`, those that the tables left out.
     n_unkeyed : int
         Rows that belong to no fit because their key is missing.
     """
 
-    status: PerFit
+    status: PerFitStatus
 
     #: Heads the summary.
     _title: ClassVar[str] = "Result"
@@ -183,33 +153,72 @@ class Result(Batched):
         return np.shape(self.status)
 
     @property
-    def ok(self) -> PerFit:
+    def ok(self) -> PerFitFlag:
         """Whether each fit is good: its status is ``OK`` or ``BOUNDARY``."""
-        return self.status <= Status.BOUNDARY
+        return cast(PerFitFlag, self.status <= Status.BOUNDARY)
 
     def status_counts(self) -> dict[str, int]:
         """The number of fits with each status that occurs, by its name."""
-        return {code.name: count for code, count in count_statuses(self.status).items()}
+        status = self.status if self._units is None else np.asarray(self.status)[self._units.codes >= 0]
+        return {code.name: count for code, count in count_statuses(status).items()}
 
     def to_frame(self) -> "pd.DataFrame":
         """A tidy pandas frame: the keys or positions as columns, then the estimates, then the status."""
-        from .display import tidy_frame
-
-        return tidy_frame(self)
+        fit_columns = {**self._fit_columns(), "status": self._status_column(), "ok": self.ok}
+        return long_frame(self, self._row_axes(), self._row_columns(), fit_columns)
 
     def summary(self) -> str:
         """The text that printing shows."""
-        from .display import text_summary
-
-        return text_summary(self)
+        return self._summary().text()
 
     def __repr__(self) -> str:
         return self.summary()
 
     def _repr_html_(self) -> str:
-        from .display import html_summary
+        return self._summary().html()
 
-        return html_summary(self)
+    def _summary(self) -> Summary:
+        title = self._title + (f" ({model})" if (model := self._model()) else "") + self._key_text()
+        if not self.batch_shape:
+            figures = {name: format_number(value) for name, value in self._fit_columns().items()}
+            if self.n_dropped:
+                figures["n_dropped"] = format_number(self.n_dropped)
+            return Summary(f"{title}: {self.status.name}", figures, self._summary_tables(), self._notes())
+        counts = self.status_counts()
+        if not counts:
+            return Summary(f"{title}: 0 fits")
+        heading = f"{title}: {sum(counts.values()):,} fits ({', '.join(f'{n:,} {name}' for name, n in counts.items())})"
+        head = self[(slice(_FITS_SHOWN),) * len(self.batch_shape)]
+        if head.batch_shape != self.batch_shape:
+            heading += f", of which the first {sum(head.status_counts().values())}"
+        return Summary(heading, {}, head._summary_tables(), self._notes())
+
+    def _summary_tables(self) -> list["pd.DataFrame"]:
+        axes, rows = self._row_axes(), self._summary_columns()
+        if not self.batch_shape:
+            return [long_frame(self, axes, rows, {})] if rows else []
+        status = {"status": self._status_column()}
+        # The cells of a table would crowd out the fits; terms and components are what a reader wants.
+        if rows and (len(axes or ()) == 1 or not self._fit_columns()):
+            return [long_frame(self, axes, rows, status)]
+        return [long_frame(self, axes, {}, self._fit_columns() | status)]
+
+    def _model(self) -> str:
+        """What was fitted, and how, for the summary's heading."""
+        return ""
+
+    def _notes(self) -> list[str]:
+        """Sentences that end the summary."""
+        return []
+
+    def _summary_columns(self) -> dict[str, Any]:
+        """The row columns of the summary."""
+        return self._row_columns()
+
+    def _status_column(self) -> "pd.Categorical":
+        import pandas as pd
+
+        return pd.Categorical.from_codes(np.ravel(self.status).astype(np.int8), [code.name for code in Status])
 
     def _row_axes(self) -> dict[str, Any] | None:
         """The labels along each further axis of the row columns, by the axis's name. None numbers them."""
@@ -223,6 +232,8 @@ class Result(Batched):
         """Columns with one value per fit: such fields, and those of nested results."""
         columns = {}
         common = self._shared | {"status", *self._row_columns()}
+        if self.__dataclass_fields__["n_dropped"] is Batched.__dataclass_fields__["n_dropped"]:
+            common |= {"n_dropped"}  # it is a column where the estimator drops rows itself, and declares the field
         for name, value in self._fields().items():
             if name.startswith("_") or name in common:
                 continue

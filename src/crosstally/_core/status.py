@@ -56,6 +56,9 @@ class DataWarning(UserWarning):
     """The input is usable as it stands, but probably not what was meant."""
 
 
+for _public in (Status, FitWarning, FitError, DataWarning):
+    _public.__module__ = "crosstally"  # the name that pickles and tracebacks give
+
 CAUSES = {
     Status.NOT_CONVERGED: "max_iter was reached, or the estimates run off to infinity",
     Status.SINGULAR: "the data do not identify the model",

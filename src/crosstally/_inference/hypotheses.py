@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core.types import Floats
+from .._core.types import Floats, Hypothesis
 from .._input.arrays import as_floats
 
 _RANK_TOL = 1e-10
@@ -30,20 +30,32 @@ class Restriction:
         return self.basis.shape[1]
 
     def reduce(self, design: Floats) -> tuple[Floats, Floats]:
-        """The design of the free coefficients and the offset, for a design ``(..., n, p)``."""
-        # einsum, unlike BLAS, gives a row the same bits wherever it stands.
-        reduced = np.einsum("...j,jk->...k", design, self.basis, order="C")
-        return reduced, np.einsum("...j,j->...", design, self.origin, order="C")
+        """The design of the free coefficients and the offset, for a design ``(..., n, p)``.
+
+        A row with a NaN is NaN throughout, offset included, so it stays missing. Any other row with an
+        infinity is infinite throughout, so it stays invalid, where the products would have made it NaN.
+        """
+        with np.errstate(invalid="ignore", over="ignore"):
+            # einsum, unlike BLAS, gives a row the same bits wherever it stands.
+            reduced = np.einsum("...j,jk->...k", design, self.basis, order="C")
+            offset = np.einsum("...j,j->...", design, self.origin, order="C")
+        spoilt = ~np.isfinite(offset)  # even 0 times an infinity is NaN
+        if spoilt.any():
+            offset[spoilt] = np.where(np.isnan(design[spoilt]).any(axis=-1), np.nan, np.inf)
+            reduced[spoilt] = offset[spoilt][:, np.newaxis]
+        return reduced, offset
 
     def expand_coef(self, free: Floats) -> Floats:
-        return self.origin + np.einsum("...k,jk->...j", free, self.basis, order="C")
+        with np.errstate(invalid="ignore", over="ignore"):  # a failed fit may hold anything
+            return self.origin + np.einsum("...k,jk->...j", free, self.basis, order="C")
 
     def expand_cov(self, free: Floats) -> Floats:
+        """For a covariance, or a derivative of one, with any leading axes."""
         half = np.einsum("...kl,jl->...jk", free, self.basis, order="C")
         return np.einsum("ik,...jk->...ij", self.basis, half, order="C")
 
 
-def read_constraints(constraints: Any, names: Sequence[str]) -> Restriction | None:
+def read_constraints(constraints: Hypothesis | None, names: Sequence[str]) -> Restriction | None:
     if constraints is None:
         return None
     matrix, values = read_hypothesis(constraints, names, "constraints")

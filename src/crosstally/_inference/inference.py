@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._core.batch import Batch
 from .._core.checks import check_number
 from .._core.results import Result, Test
 from .._core.runner import Runner
 from .._core.status import Status
-from .._core.types import Errors, Floats, PerFit, Progress
+from .._core.types import Errors, Floats, Indices, Progress
 from .._kernels import special
 
 
@@ -54,12 +55,12 @@ class Likelihood(NamedTuple):
     """What `compare` needs of a result, from its `_likelihood` method, which refuses a fit that has none."""
 
     #: -2 log-likelihood, up to a constant that fits of one `kind` to the same data share.
-    deviance: PerFit
+    deviance: Floats
     #: Free parameters, up to such a constant too.
-    n_parameters: PerFit
+    n_parameters: Floats | Indices | int
     kind: str
     #: Per fit, something that two fits to the same data agree on, such as their number of rows.
-    n_observations: PerFit
+    n_observations: Floats | Indices
 
 
 def compare(
@@ -114,7 +115,7 @@ def compare(
     statistic = np.maximum(statistic, 0)
     pvalue = chi2_sf(statistic, df, runner)
     runner.report_done(len(status))
-    return general._batch.finish(
+    return Batch.of(general).finish(
         Test,
         runner,
         status,

@@ -5,9 +5,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from .._core.results import Result, Test, record, shared
+from .._core.batch import Batch
+from .._core.records import record, shared
+from .._core.results import Result, Test
 from .._core.runner import Runner
-from .._core.types import Floats, PerFit
+from .._core.types import Floats, Hypothesis
 from .._kernels import wald
 from .hypotheses import read_hypothesis
 from .inference import normal_interval, normal_pvalue
@@ -25,8 +27,8 @@ class RegressionResult(Result):
     """
 
     names: tuple[str, ...] = shared()
-    coef: PerFit
-    cov: PerFit
+    coef: Floats
+    cov: Floats
 
     _row_fields: ClassVar[tuple[str, ...]] = ("coef", "se", "statistic", "pvalue")
 
@@ -50,7 +52,7 @@ class RegressionResult(Result):
         """Normal intervals, ``(..., p, 2)``."""
         return normal_interval(self.coef, self.se, level)
 
-    def wald(self, hypothesis: Any) -> Test:
+    def wald(self, hypothesis: Hypothesis) -> Test:
         """The Wald test of ``L @ coef = b``.
 
         Parameters
@@ -65,7 +67,7 @@ class RegressionResult(Result):
             hypothesis that departs from the estimate in a direction where `cov` has no variance is ``SINGULAR``.
         """
         matrix, values = read_hypothesis(hypothesis, self.names, "hypothesis")
-        batch, runner = self._batch, Runner()
+        batch, runner = Batch.of(self), Runner()
         status = self._flat(self.status).astype(np.uint8)
         before = status.copy()
         statistic, df, pvalue = batch.floats(), batch.floats(), batch.floats()

@@ -1,13 +1,15 @@
 """Labelled tables of counts."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._core.results import Batched, record, shared
-from .._core.types import Flags, Index, PerFit, Shape
+from .._core.records import record, shared
+from .._core.results import Batched
+from .._core.types import Flags, Floats, Index, Shape
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,11 +37,10 @@ class Tables(Batched):
         Rows left out for a missing key.
     """
 
-    counts: PerFit
+    counts: Floats
     levels: tuple[Index, ...] = shared()
     exclude: Flags | None = shared(default=None)
     ordered: tuple[bool, ...] | None = shared(default=None)
-    n_dropped: PerFit = 0
 
     @property
     def ndim(self) -> int:
@@ -80,7 +81,7 @@ class Tables(Batched):
 
     def to_frame(self) -> "pd.DataFrame":
         """A tidy pandas frame with a row per cell: the keys, the labels and ``count``."""
-        from .._core.display import long_frame
+        from .._core.frames import long_frame
 
         columns = {"count": self.counts} | ({} if self.exclude is None else {"excluded": self.exclude})
         return long_frame(self, cell_axes(self.levels, np.shape(self.counts)[-self.ndim :]), columns, {})
@@ -97,7 +98,7 @@ class Tables(Batched):
     def _preview(self) -> tuple[str, "pd.DataFrame"]:
         import pandas as pd
 
-        heading = f"Tables: {self._batch.size:,} of {' x '.join(str(len(axis)) for axis in self.levels)}"
+        heading = f"Tables: {math.prod(self.batch_shape):,} of {' x '.join(str(len(axis)) for axis in self.levels)}"
         if self.ndim == 2 and not self.batch_shape:
             return heading, pd.DataFrame(self.counts, *self.levels)
         return heading, (self[:3] if self.batch_shape else self).to_frame()

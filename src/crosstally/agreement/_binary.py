@@ -4,9 +4,10 @@ from collections.abc import Hashable, Sequence
 from typing import Any
 
 from .._core.checks import check_limit
-from .._core.results import Result, Test, record
+from .._core.records import record
+from .._core.results import Result, Test
 from .._core.runner import Runner
-from .._core.types import By, Errors, Missing, PerFit, Progress
+from .._core.types import By, Errors, Missing, PerFit, PerFitCount, Progress
 from .._inference.inference import chi2_sf
 from ._complete import over_complete_subjects
 from ._ratings import Ratings, Request, read_ratings
@@ -28,8 +29,8 @@ class RaterTestResult(Test):
         The complete subjects, and those that lack a rating.
     """
 
-    n_subjects: PerFit
-    n_dropped: PerFit
+    n_subjects: PerFitCount
+    n_dropped: PerFitCount
 
     _title = "Test of equal rates"
 
@@ -46,8 +47,8 @@ class Kr20Result(Result):
     """
 
     estimate: PerFit
-    n_subjects: PerFit
-    n_dropped: PerFit
+    n_subjects: PerFitCount
+    n_dropped: PerFitCount
 
     _title = "KR-20"
 

@@ -9,10 +9,11 @@ from numpy.typing import ArrayLike
 
 from .._core.batch import Batch
 from .._core.checks import check_choice, check_integer, check_limit, check_number
-from .._core.results import Result, record
+from .._core.records import record
+from .._core.results import Result
 from .._core.runner import Runner
 from .._core.status import Status, warn
-from .._core.types import Errors, Flags, Floats, PerFit, Progress
+from .._core.types import Errors, Flags, Floats, PerFit, PerFitCount, Progress
 from .._input.arrays import as_floats, flatten_batch
 from .._kernels import consistency
 
@@ -41,7 +42,7 @@ class ConsistencyResult(Result):
     kappa: PerFit
     mastery: PerFit
     reliability: PerFit
-    n_dropped: PerFit
+    n_dropped: PerFitCount
 
     _title = "Classification consistency"
 

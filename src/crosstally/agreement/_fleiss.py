@@ -8,9 +8,10 @@ import numpy as np
 
 from .._core.batch import Batch
 from .._core.checks import check_choice, check_limit
-from .._core.results import Result, record, shared
+from .._core.records import record, shared
+from .._core.results import Result
 from .._core.runner import Runner
-from .._core.types import By, Errors, Floats, Index, Missing, PerFit, Progress
+from .._core.types import By, Errors, Floats, Index, Missing, PerFit, PerFitCount, Progress
 from .._inference.inference import normal_interval, normal_pvalue
 from .._input.arrays import as_floats, flatten_batch
 from .._kernels import fleiss
@@ -50,8 +51,8 @@ class FleissResult(Result):
     pvalue: PerFit
     observed: PerFit
     expected: PerFit
-    by_category: PerFit
-    n_dropped: PerFit
+    by_category: Floats
+    n_dropped: PerFitCount
     _levels: Any = shared()
 
     _title = "Fleiss's kappa"
@@ -137,7 +138,7 @@ def fleiss_kappa(
     out, status = np.empty((len(fleiss.FIELDS), batch.size)), batch.statuses()
     by_category = batch.floats(len(categories))
     runner.run(partial(kernel, out, by_category, status), batch.size, cost=60 + 7 * size, work=work, step=1)
-    fields = dict(zip(fleiss.FIELDS, out, strict=True))
+    fields: dict[str, Any] = dict(zip(fleiss.FIELDS, out, strict=True))
     return batch.finish(
         FleissResult,
         runner,

@@ -6,10 +6,11 @@ from typing import Any, Literal
 import numpy as np
 
 from .._core.checks import check_choice, check_number
-from .._core.results import Result, record, shared
+from .._core.records import record, shared
+from .._core.results import Result
 from .._core.runner import Runner
 from .._core.status import Status
-from .._core.types import By, Errors, Floats, Missing, PerFit, Progress
+from .._core.types import By, Errors, Floats, Missing, PerFit, PerFitCount, Progress
 from ._complete import over_complete_subjects
 from ._ratings import Request, read_ratings
 
@@ -40,9 +41,9 @@ class IccResult(Result):
     df1: PerFit
     df2: PerFit
     pvalue: PerFit
-    n_subjects: PerFit
-    n_raters: PerFit
-    n_dropped: PerFit
+    n_subjects: PerFitCount
+    n_raters: PerFitCount
+    n_dropped: PerFitCount
     form: str = shared()
     #: Mean squares between subjects, between raters and of the form's error, in a common unit.
     _squares: tuple[PerFit, PerFit, PerFit]

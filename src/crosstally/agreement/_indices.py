@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core.results import Result, Test, record, shared
+from .._core.records import record, shared
+from .._core.results import Result, Test
 from .._core.runner import Runner
-from .._core.types import Errors, Index, PerFit, Progress
+from .._core.types import Errors, Floats, Index, PerFit, Progress
 from .._kernels import two_raters
 from ..tables._input import INVALID_COUNTS, TableBatch, as_tables
 
@@ -48,7 +49,7 @@ class AgreementIndicesResult(Result):
     observed: PerFit
     scott_pi: PerFit
     gwet_ac1: PerFit
-    conditional_kappa: PerFit
+    conditional_kappa: Floats
     pattern: Test
     occurrence: PerFit
     nonoccurrence: PerFit

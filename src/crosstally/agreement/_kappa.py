@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core.checks import check_choice
-from .._core.results import Result, record
+from .._core.records import record
+from .._core.results import Result
 from .._core.runner import Runner
 from .._core.status import warn
 from .._core.types import Errors, Floats, PerFit, Progress
@@ -92,7 +93,7 @@ def kappa(
     out, status = np.empty((len(two_raters.KAPPA_FIELDS), batch.size)), batch.statuses()
     kernel = partial(two_raters.kappa_chunk, square.counts, _penalties(weights, square), out, status)
     runner.run(kernel, batch.size, cost=10 + 0.7 * k * k, work=two_raters.work_size(k))
-    fields = dict(zip(two_raters.KAPPA_FIELDS, out, strict=True))
+    fields: dict[str, Any] = dict(zip(two_raters.KAPPA_FIELDS, out, strict=True))
     return batch.finish(KappaResult, runner, status, invalid=INVALID_COUNTS, **fields)
 
 

@@ -7,10 +7,11 @@ from typing import Any, Literal
 import numpy as np
 
 from .._core.checks import check_choice
-from .._core.results import Result, record
+from .._core.records import record
+from .._core.results import Result
 from .._core.runner import Runner
 from .._core.status import warn
-from .._core.types import By, Errors, Floats, Missing, PerFit, Progress
+from .._core.types import By, Errors, Floats, Missing, PerFit, PerFitCount, Progress
 from .._inference.inference import normal_interval
 from .._input.arrays import as_floats
 from .._kernels import alpha
@@ -31,7 +32,7 @@ class AlphaResult(Result):
 
     estimate: PerFit
     se: PerFit
-    n_dropped: PerFit
+    n_dropped: PerFitCount
 
     _title = "Krippendorff's alpha"
 

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._core.checks import check_integer, check_iteration, check_limit
-from .._core.results import Result, record, shared
+from .._core.records import record, shared
+from .._core.results import Result
 from .._core.runner import Runner
-from .._core.types import Errors, Index, PerFit, Progress
+from .._core.types import Errors, Floats, Index, PerFit, PerFitCount, Progress
 from .._inference.inference import Likelihood, chi2_sf
 from .._input.tables import INVALID_COUNTS
 from .._kernels import latent
@@ -50,10 +51,10 @@ class LatentClassResult(Result):
         The name or position of each axis or item.
     """
 
-    class_probabilities: PerFit
-    conditional: tuple[PerFit, ...]
-    posterior: PerFit
-    fitted: PerFit
+    class_probabilities: Floats
+    conditional: tuple[Floats, ...]
+    posterior: Floats
+    fitted: Floats
     loglik: PerFit
     g2: PerFit
     df: PerFit
@@ -62,8 +63,8 @@ class LatentClassResult(Result):
     bic: PerFit
     n: PerFit
     n_parameters: PerFit
-    n_best: PerFit
-    iterations: PerFit
+    n_best: PerFitCount
+    iterations: PerFitCount
     items: tuple[Any, ...] = shared()
     _levels: tuple[Any, ...] = shared()
 
@@ -76,7 +77,7 @@ class LatentClassResult(Result):
 
     def conditional_frame(self) -> "pd.DataFrame":
         """`conditional` as a tidy frame, with a row per fit, class, item and level."""
-        from .._core.display import long_frame
+        from .._core.frames import long_frame
 
         slots = [(item, level) for item, axis in zip(self.items, self.levels, strict=True) for level in axis.tolist()]
         axes = {**self._row_axes(), "level": range(len(slots))}

@@ -8,10 +8,11 @@ import numpy as np
 
 from .._core.batch import Batch
 from .._core.checks import check_limit
-from .._core.results import Result, record, shared
+from .._core.records import record, shared
+from .._core.results import Result
 from .._core.runner import Runner
 from .._core.status import Status
-from .._core.types import By, Codes, Errors, Floats, Index, Indices, Missing, PerFit, Progress
+from .._core.types import By, Codes, Errors, Floats, Index, Indices, Missing, PerFit, PerFitCount, Progress
 from .._inference.inference import normal_interval, normal_pvalue
 from .._kernels import light
 from ._coding import as_index
@@ -44,12 +45,12 @@ class LightResult(Result):
     se: PerFit
     statistic: PerFit
     pvalue: PerFit
-    n_pairs: PerFit
-    n_dropped: PerFit
+    n_pairs: PerFitCount
+    n_dropped: PerFitCount
     _raters: Any = shared()
     #: Either the matrices, or what gives them: each fit's span, and the codes with their number and layout.
-    _pairs: PerFit = None
-    _spans: PerFit = None
+    _pairs: Floats | None = None
+    _spans: Indices | None = None
     _ratings: tuple[Any, ...] | None = shared(default=None)
 
     _title = "Light's kappa"
@@ -67,9 +68,10 @@ class LightResult(Result):
         raters, it is computed each time that it is read; index the batch first to get one fit's.
         """
         if self._ratings is None:
+            assert self._pairs is not None
             return self._pairs
         codes, n_codes, starts, raters = self._ratings
-        batch, n = self._batch, len(self._raters)
+        batch, n = Batch.of(self), len(self._raters)
         check_limit(batch.size * n * n, MAX_PAIRS, "pairs", "fits times raters squared")
         pairs = batch.floats(n, n)
         *_, status = _average(codes, n_codes, Layout(self._flat(self._spans), n, starts, raters), pairs, Runner())

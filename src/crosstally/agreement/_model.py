@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core.checks import check_choice, check_flag, check_iteration
-from .._core.results import Result, Test, record, shared
+from .._core.records import record, shared
+from .._core.results import Result, Test
 from .._core.runner import Runner
 from .._core.status import Status
-from .._core.types import Codes, Errors, Floats, Index, Indices, PerFit, Progress, Shape
+from .._core.types import Codes, Errors, Floats, Index, Indices, PerFit, PerFitCount, Progress, Shape
 from .._inference.inference import Likelihood, normal_interval
 from ..tables._container import cell_axes
 from ..tables._design import design_for, mask_rows, read_model
@@ -53,15 +54,15 @@ class AgreementModelResult(Result):
     se: PerFit
     systematic_probability: PerFit
     disagreement: PerFit
-    by_cell: PerFit
-    by_category: PerFit
-    fitted: PerFit
+    by_cell: Floats
+    by_category: Floats
+    fitted: Floats
     g2: PerFit
     df: PerFit
     pvalue: PerFit
     against_chance: Test
     model: PerFit
-    iterations: PerFit
+    iterations: PerFitCount
     levels: tuple[Index, ...] | None = shared()
 
     _title = "Agreement model"

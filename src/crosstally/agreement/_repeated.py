@@ -8,10 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core.checks import check_choice, check_integer, check_iteration
-from .._core.results import Result, Test, record, shared
+from .._core.records import record, shared
+from .._core.results import Result, Test
 from .._core.runner import Runner
 from .._core.status import Status
-from .._core.types import Codes, Errors, Floats, Index, PerFit, Progress
+from .._core.types import Codes, Errors, Floats, Index, PerFit, PerFitCount, Progress
 from .._inference.inference import chi2_sf
 from .._kernels import occasions as kernels
 from .._kernels import wald
@@ -56,20 +57,20 @@ class RepeatedAgreementResult(Result):
         The categories of labelled tables.
     """
 
-    probability: PerFit
-    disagreement: PerFit
-    se: PerFit
-    cov: PerFit
+    probability: Floats
+    disagreement: Floats
+    se: Floats
+    cov: Floats
     mean_probability: PerFit
-    by_category: PerFit
+    by_category: Floats
     statistic: PerFit
     df: PerFit
     pvalue: PerFit
     by_occasion: Test
     equal: Test
-    fitted: PerFit
-    margins: PerFit
-    iterations: PerFit
+    fitted: Floats
+    margins: Floats
+    iterations: PerFitCount
     model: str = shared()
     method: str = shared()
     levels: Index | None = shared(default=None)

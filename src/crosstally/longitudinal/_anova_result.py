@@ -4,9 +4,11 @@ from typing import Any, Literal
 
 import numpy as np
 
+from .._core.batch import Batch
 from .._core.checks import check_choice
-from .._core.results import Result, Test, record
-from .._core.types import Floats, PerFit
+from .._core.records import record
+from .._core.results import Result, Test
+from .._core.types import Floats, PerFit, PerFitCount
 from .._kernels import anova
 
 
@@ -106,11 +108,11 @@ class RepeatedAnovaResult(Result):
     mauchly_w: PerFit
     mauchly: Test
     box_m: Test
-    n_subjects: PerFit
-    n_incomplete: PerFit
-    n_dropped: PerFit
+    n_subjects: PerFitCount
+    n_incomplete: PerFitCount
+    n_dropped: PerFitCount
     #: Per effect, the dimensions of its multivariate test and sums over the roots of E^-1 H.
-    _roots: PerFit
+    _roots: Floats
 
     _title = "Repeated-measures ANOVA"
 
@@ -134,7 +136,7 @@ class RepeatedAnovaResult(Result):
             f = np.where(df1 == 0, 0 * value, np.where(df2 > 0, ratio * df2 / df1, np.nan))
         df2 = np.where(df2 > 0, df2, np.nan)
         fields = {"value": value.copy(), "statistic": f, "df1": df1, "df2": df2, "pvalue": f_tail(f, df1, df2)}
-        return self._batch.build(ManovaTest, self._flat(self.status).astype(np.uint8), **fields)
+        return Batch.of(self).build(ManovaTest, self._flat(self.status).astype(np.uint8), **fields)
 
     def _effects(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in anova.EFFECTS if getattr(self, name) is not None}

@@ -6,11 +6,13 @@ from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 
+from .._core.batch import Batch
 from .._core.checks import check_choice, check_integer, check_limit
-from .._core.results import Result, Test, record, shared
+from .._core.records import record, shared
+from .._core.results import Result, Test
 from .._core.runner import Runner
 from .._core.status import Status
-from .._core.types import Errors, Index, PerFit, Progress
+from .._core.types import Errors, Floats, Index, Indices, Progress
 from .._inference.inference import chi2_sf
 from .._kernels import autocorrelation as kernel
 from ._marginal import MarginalResult
@@ -39,11 +41,11 @@ class AutocorrelationResult(Result):
     method : str
     """
 
-    estimate: PerFit
-    n: PerFit
+    estimate: Floats
+    n: Indices
     homogeneity: Test
     method: str = shared()
-    _codes: PerFit  # (..., subjects), into `_levels`; -1 after a fit's own
+    _codes: Indices  # (..., subjects), into `_levels`; -1 after a fit's own
     _levels: Index = shared()
 
     _title = "Residual autocorrelation"
@@ -73,7 +75,7 @@ class AutocorrelationResult(Result):
     def _select(self, index: tuple[Any, ...]) -> Self:
         part = super()._select(index)
         width = int(np.max((part._codes >= 0).sum(axis=-1), initial=0))
-        trimmed = {"estimate": part.estimate[..., :width, :], "n": part.n[..., :width]}
+        trimmed: dict[str, Any] = {"estimate": part.estimate[..., :width, :], "n": part.n[..., :width]}
         return dataclasses.replace(part, _codes=part._codes[..., :width], **trimmed)
 
 
@@ -117,7 +119,7 @@ def residual_autocorrelation(
         raise TypeError(f"fit must be a result of gee or working_likelihood, not {type(fit).__name__}")
     max_lag = check_integer(max_lag, "max_lag", 1)
     centred = check_choice(method, "method", ("regression", "acf")) == "acf"
-    batch, waves = fit._batch, fit._waves
+    batch, waves = Batch.of(fit), fit._waves
     n_subjects, longest = (int(np.max(size, initial=0)) for size in (waves.n_subjects, waves.longest))
     check_limit(max(batch.size * n_subjects, 1) * max_lag, MAX_ESTIMATES, "max_lag", "estimates")
 

@@ -6,8 +6,8 @@ from typing import Any, Self
 import numpy as np
 
 from .._core.checks import check_limit, check_number
-from .._core.results import record, shared
-from .._core.types import Floats, Indices, PerFit
+from .._core.records import record, shared
+from .._core.types import Floats, Indices, PerFit, per_fit
 from .._inference.inference import Likelihood
 from ._marginal import MarginalResult
 
@@ -48,12 +48,12 @@ class GeeResult(MarginalResult):
     """
 
     scale: PerFit
-    alpha: PerFit
+    alpha: Floats
     family: str = shared()
     link: str = shared()
     correlation: str = shared()
     covariance: str = shared()
-    _penalty: PerFit  # trace(I V) at scale 1
+    _penalty: Floats  # trace(I V) at scale 1
     _order: int = shared()
     _fixed: Floats | None = shared()
 
@@ -71,7 +71,7 @@ class GeeResult(MarginalResult):
         elif self.family in ("binomial", "poisson"):
             scale = 1.0
         with np.errstate(invalid="ignore", divide="ignore"):
-            return (self.deviance + 2 * self._penalty) / (self.scale if scale is None else scale)
+            return per_fit((self.deviance + 2 * self._penalty) / (self.scale if scale is None else scale))
 
     def correlation_matrix(self) -> Floats:
         """The working correlation over the waves, ``(..., waves, waves)``; NaN beyond a fit's own waves."""

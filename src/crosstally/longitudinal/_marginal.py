@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from .._core.checks import check_choice
-from .._core.results import Record, record, shared
+from .._core.records import Record, record, shared
 from .._core.runner import Runner
-from .._core.types import Floats, Indices, PerFit
+from .._core.types import Floats, Indices, PerFit, PerFitCount
 from .._inference.regression import RegressionResult
 from .._input.arrays import as_floats, broadcast_batches
 from .._kernels import means as kernel
@@ -28,8 +28,8 @@ class FittedRows(Record):
     eta: Floats = shared()  # NaN in a row that was not used
     response: np.ndarray = shared()  # a proportion, where there are trials; it may be bytes if all are 0 or 1
     weight: Floats | None = shared()
-    starts: PerFit
-    sizes: PerFit
+    starts: Indices
+    sizes: Indices
     #: How to make a design from a frame; None for a fit to arrays.
     terms: Any = shared()
     #: The length of the frame, or of an array fit.
@@ -88,13 +88,13 @@ class FittedRows(Record):
 class MarginalResult(RegressionResult):
     """A regression for the means of correlated rows."""
 
-    cov_naive: PerFit
-    n: PerFit
-    n_groups: PerFit
-    n_dropped: PerFit
+    cov_naive: Floats
+    n: PerFitCount
+    n_groups: PerFitCount
+    n_dropped: PerFitCount
     deviance: PerFit
     pearson: PerFit
-    iterations: PerFit
+    iterations: PerFitCount
     _rows: FittedRows
     _waves: Waves
 

@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 
 from .._core.batch import Batch
 from .._core.checks import check_limit
-from .._core.results import Record, record, shared
+from .._core.records import Record, record, shared
 from .._core.runner import Runner
-from .._core.types import Codes, Index, Indices, PerFit
+from .._core.types import Codes, Index, Indices
 from .._kernels import waves
 
 if TYPE_CHECKING:
@@ -28,11 +28,11 @@ class Waves(Record):
     subject: NDArray[np.int32] = shared()  # a code into `levels`, or -1
     wave: NDArray[np.int32] = shared()  # -1 where the time is missing
     levels: Index = shared()
-    starts: PerFit
+    starts: Indices
     #: These count dropped rows too.
-    n_subjects: PerFit
-    longest: PerFit
-    n_waves: PerFit
+    n_subjects: Indices
+    longest: Indices
+    n_waves: Indices
 
 
 def sort_waves(rows: "Observations", runner: Runner) -> Waves:

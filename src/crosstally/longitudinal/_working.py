@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._core.checks import check_integer, check_iteration
-from .._core.results import record, shared
+from .._core.records import record, shared
 from .._core.runner import Runner
 from .._core.types import By, Errors, Missing, PerFit, Progress
 from .._inference.inference import Likelihood

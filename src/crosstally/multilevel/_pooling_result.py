@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._core.results import Test, record, shared
-from .._core.types import Floats, Index, PerFit
+from .._core.records import record, shared
+from .._core.results import Test
+from .._core.types import Floats, Index, Indices, PerFit, PerFitCount
 from .._inference.inference import Likelihood, normal_interval
 from .._inference.regression import RegressionResult
 
@@ -56,17 +57,17 @@ class EmpiricalBayesResult(RegressionResult):
     levels: Index | None = shared()
     homogeneity: Test
     loglik: PerFit
-    estimates: PerFit
-    variances: PerFit
+    estimates: Floats
+    variances: Floats
     units: Index | None = shared()
-    n: PerFit
-    n_dropped: PerFit
-    iterations: PerFit
+    n: PerFitCount
+    n_dropped: PerFitCount
+    iterations: PerFitCount
     #: The distinct designs ``(k, m, p)`` and each fit's place among them; None for an intercept alone.
     _designs: Floats | None = shared()
-    _design_of: PerFit
+    _design_of: Indices
     #: Each unit's place in `levels`, ``(..., m)``.
-    _codes: PerFit
+    _codes: Indices | None
     _n_free: int = shared()
 
     _title = "Empirical Bayes"
@@ -102,7 +103,7 @@ class EmpiricalBayesResult(RegressionResult):
 
     def unit_frame(self) -> "pd.DataFrame":
         """A tidy pandas frame with a row per fit and unit: what was observed, and what it is shrunk to."""
-        from .._core.display import long_frame
+        from .._core.frames import long_frame
 
         columns = {"estimate": self.estimates, "variance": self.variances}
         columns |= {name: getattr(self, name) for name in _UNIT_COLUMNS}

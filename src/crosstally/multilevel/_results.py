@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .._core.results import record, shared
-from .._core.types import Floats, Index, PerFit
+from .._core.records import record, shared
+from .._core.types import Floats, Index, PerFit, PerFitCount
 from .._inference.inference import Likelihood
 from .._inference.regression import RegressionResult
 
@@ -52,20 +52,20 @@ class MultilevelResult(RegressionResult):
 
     method: str = shared()
     random: tuple[int, ...] = shared()
-    omega: PerFit
-    omega_se: PerFit
-    variances: PerFit
-    scale: PerFit
+    omega: Floats
+    omega_se: Floats
+    variances: Floats | None
+    scale: PerFit | None
     loglik: PerFit
-    effects: PerFit
-    effects_cov: PerFit
-    unit_coef: PerFit
-    fitted: PerFit
-    observed: PerFit
-    observed_var: PerFit
-    n: PerFit
-    n_units: PerFit
-    iterations: PerFit
+    effects: Floats
+    effects_cov: Floats
+    unit_coef: Floats
+    fitted: Floats
+    observed: Floats
+    observed_var: Floats | None
+    n: PerFitCount
+    n_units: PerFitCount
+    iterations: PerFitCount
     _n_parameters: int = shared()
 
     _title = "Multilevel linear model"

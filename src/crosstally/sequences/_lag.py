@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from .._core.results import Result, record, shared
+from .._core.records import record, shared
+from .._core.results import Result
 from .._core.runner import Runner
 from .._core.status import Status
-from .._core.types import Errors, PerFit, Progress
+from .._core.types import Errors, Floats, Progress
 from .._kernels import lags
 from ..tables._input import INVALID_COUNTS, as_tables
 
@@ -37,13 +38,13 @@ class LagStatisticsResult(Result):
         (ad - bc) / (ad + bc) of those cells, with nothing added.
     """
 
-    probability: PerFit
-    sackett_z: PerFit
-    allison_liker_z: PerFit
-    expected: PerFit
-    adjusted_residual: PerFit
-    log_odds_ratio: PerFit
-    yules_q: PerFit
+    probability: Floats
+    sackett_z: Floats
+    allison_liker_z: Floats
+    expected: Floats
+    adjusted_residual: Floats
+    log_odds_ratio: Floats
+    yules_q: Floats
     _axes: dict[str, Any] = shared()
 
     _title = "Lag statistics"
@@ -89,6 +90,7 @@ def lag_statistics(
         found = found.square()  # the diagonal is where the labels are equal
     found = found.excluding(exclude)
     batch, (r, c) = found.batch, found.shape
+    fields: dict[str, Any]
     fields, status = {name: batch.floats(r, c) for name in _FIELDS}, batch.statuses()
     masks = None if found.exclude is None else np.ascontiguousarray(found.exclude)
     flags = None if masks is None else masks.view(np.uint8)

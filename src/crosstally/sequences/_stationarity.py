@@ -8,7 +8,8 @@ import numpy as np
 
 from .._core.batch import Batch
 from .._core.checks import check_iteration
-from .._core.results import Result, Test, record, shared
+from .._core.records import record, shared
+from .._core.results import Result, Test
 from .._core.runner import Runner
 from .._core.status import Status
 from .._core.types import Codes, Errors, Flags, Floats, Progress

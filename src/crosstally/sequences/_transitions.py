@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._core.checks import check_choice, check_flag, check_integer
 from .._core.runner import Runner
-from .._core.types import By, Errors, Indices, Missing, Progress
+from .._core.types import By, Errors, Indices, Missing, Progress, per_fit
 from .._input.frames import refuse_missing
 from .._input.labels import Labels, as_labels, batch_labels
 from .._kernels import transitions as kernels
@@ -107,7 +107,7 @@ def transitions(
         ordered=(labels.ordered,) * 2,
         exclude=np.eye(size, dtype=bool) if collapse and lag == 1 else None,
         keys=batch.keys,
-        n_dropped=episodes.n_dropped.repeat(parts).reshape(shape),
+        n_dropped=per_fit(episodes.n_dropped.repeat(parts).reshape(shape)),
         n_unkeyed=batch.n_unkeyed,
     )
 

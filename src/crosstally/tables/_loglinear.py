@@ -5,10 +5,12 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from .._core.batch import Batch
 from .._core.checks import check_choice, check_iteration, check_limit
-from .._core.results import Result, record, shared
+from .._core.records import record, shared
+from .._core.results import Result
 from .._core.runner import Runner
-from .._core.types import Codes, Errors, Flags, Floats, Index, Indices, PerFit, Progress, Shape
+from .._core.types import Codes, Errors, Flags, Floats, Index, Indices, PerFit, PerFitCount, Progress, Shape
 from .._inference.inference import Likelihood
 from .._input.arrays import flatten_batch
 from .._input.tables import INVALID_COUNTS, TableBatch, as_tables
@@ -48,18 +50,18 @@ class LoglinearResult(Result):
         The labels of each axis, if the tables had any.
     """
 
-    fitted: PerFit
+    fitted: Floats
     g2: PerFit
     x2: PerFit
     df: PerFit
     pvalue: PerFit
-    iterations: PerFit
+    iterations: PerFitCount
     model: Terms = shared()
     levels: tuple[Index, ...] | None = shared()
     #: The result's own copy, in single precision where that loses nothing.
-    _counts: PerFit
+    _counts: Floats
     _common_exclude: Flags | None = shared()
-    _own_exclude: PerFit
+    _own_exclude: Flags | None
 
     _title = "Log-linear model"
 
@@ -116,7 +118,7 @@ class LoglinearResult(Result):
             raise ValueError(f"parameters needs a hierarchical model, and {terms!r} is not one")
         fitted = self._flat(self.fitted)
         return estimate_terms(
-            self._batch, self._design(), terms, fitted, self._mask_rows(), self._flat(self.status), self._row_axes()
+            Batch.of(self), self._design(), terms, fitted, self._mask_rows(), self._flat(self.status), self._row_axes()
         )
 
     @property

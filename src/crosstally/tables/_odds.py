@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._core.results import Result, Test, record
+from .._core.records import record
+from .._core.results import Result, Test
 from .._core.runner import Runner
 from .._core.types import Codes, Errors, Flags, Floats, PerFit, Progress
 from .._inference.inference import normal_interval

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from .._core.batch import Batch
-from .._core.results import Result, record, shared
+from .._core.records import record, shared
+from .._core.results import Result
 from .._core.runner import Runner
 from .._core.status import Status
-from .._core.types import Codes, Floats, PerFit, Shape
+from .._core.types import Codes, Floats, Shape
 from .._inference.inference import normal_interval, normal_pvalue
 from ._design import Axes, Design
 
@@ -30,10 +31,10 @@ class LoglinearTerm(Result):
         not identify the terms.
     """
 
-    estimate: PerFit
-    se: PerFit
-    statistic: PerFit
-    pvalue: PerFit
+    estimate: Floats
+    se: Floats
+    statistic: Floats
+    pvalue: Floats
     _axes: dict[str, Any] = shared()
 
     _title = "Log-linear term"

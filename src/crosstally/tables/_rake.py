@@ -11,9 +11,10 @@ import numpy as np
 
 from .._core.batch import Batch
 from .._core.checks import check_iteration
-from .._core.results import Result, record, shared
+from .._core.records import record, shared
+from .._core.results import Result
 from .._core.runner import Runner
-from .._core.types import Errors, Flags, Floats, Index, PerFit, Progress, Shape
+from .._core.types import Errors, Flags, Floats, Index, PerFit, PerFitCount, Progress, Shape
 from .._input.arrays import as_floats, batch_positions, broadcast_batches
 from .._input.tables import TableBatch, as_tables
 from .._input.tables_container import Tables, cell_axes
@@ -34,9 +35,9 @@ class RakeResult(Result):
         The labels of each axis, if the seed had any.
     """
 
-    fitted: PerFit
+    fitted: Floats
     gap: PerFit
-    iterations: PerFit
+    iterations: PerFitCount
     levels: tuple[Index, ...] | None = shared()
 
     _title = "Raked table"

@@ -9,7 +9,7 @@ import numpy as np
 from .._core.checks import check_limit
 from .._core.runner import Runner
 from .._core.status import Status
-from .._core.types import By, Errors, Missing, Progress, Shape
+from .._core.types import By, Errors, Missing, Progress, Shape, per_fit
 from .._kernels import grouping
 from ._container import Tables
 
@@ -95,7 +95,7 @@ def tabulate(
         levels=tuple(axis.levels for axis in axes),
         ordered=tuple(axis.ordered for axis in axes),
         keys=batch.keys,
-        n_dropped=n_dropped.reshape(batch.shape),
+        n_dropped=per_fit(n_dropped.reshape(batch.shape)),
         n_unkeyed=batch.n_unkeyed,
     )
 

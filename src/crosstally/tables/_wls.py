@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from .._core.checks import check_limit
-from .._core.results import Test, record
+from .._core.records import record
+from .._core.results import Test
 from .._core.runner import Runner
-from .._core.types import Errors, Floats, Indices, PerFit, Progress, Shape
+from .._core.types import Errors, Floats, Indices, Progress, Shape
 from .._inference.hypotheses import Restriction, read_constraints
 from .._inference.inference import chi2_sf
 from .._inference.regression import RegressionResult
@@ -37,10 +38,10 @@ class WlsResult(RegressionResult):
         The residual chi-squared, on q less the free coefficients.
     """
 
-    functions: PerFit
-    fitted: PerFit
+    functions: Floats
+    fitted: Floats
     fit: Test
-    _blocks: PerFit
+    _blocks: Floats
 
     _title = "Weighted least squares"
 

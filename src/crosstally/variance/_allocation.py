@@ -10,10 +10,11 @@ from numpy.typing import ArrayLike
 
 from .._core.batch import Batch
 from .._core.checks import check_flag, check_integer, check_limit
-from .._core.results import Result, record, shared
+from .._core.records import record, shared
+from .._core.results import Result
 from .._core.runner import Runner
 from .._core.status import Status
-from .._core.types import Errors, Floats, Indices, PerFit, Progress, Shape
+from .._core.types import Errors, Floats, Indices, PerFit, PerFitFlag, Progress, Shape, per_fit
 from .._input.arrays import as_floats, batch_positions, broadcast_batches, flatten_batch
 from .._kernels import allocation
 
@@ -37,10 +38,10 @@ class AllocationResult(Result):
         Whether no better design exists. Only whole counts, more than 8 of them free, may lack that proof.
     """
 
-    counts: PerFit
+    counts: Floats
     total_variance: PerFit
     spent: PerFit
-    exact: PerFit
+    exact: PerFitFlag
     _axes: dict[str, Any] = shared()
 
     _title = "Allocation"
@@ -92,7 +93,7 @@ def design_variance(
     runner.run(kernel, batch.size, cost=3 * arrays[0].shape[1] * arrays[0].shape[2], step=1)
     batch.report(runner, status, "variance, counts and importance must be finite and not negative")
     out[status != Status.OK] = np.nan
-    return out.reshape(batch.shape)[()]
+    return per_fit(out.reshape(batch.shape))
 
 
 def allocate(

@@ -1,13 +1,15 @@
 """The result of `variance_components`."""
 
+import math
 from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
 from .._core.checks import check_choice
-from .._core.results import Result, record, shared
-from .._core.types import By, Floats, Index, Indices, PerFit
+from .._core.records import record, shared
+from .._core.results import Result
+from .._core.types import By, Floats, Index, Indices, PerFit, PerFitCount, per_fit
 from .._inference.inference import Likelihood
 from .._inference.regression import RegressionResult
 
@@ -41,16 +43,16 @@ class VarianceComponentsResult(RegressionResult):
 
     components: tuple[Hashable, ...] = shared()
     method: str = shared()
-    variance: PerFit
-    variance_cov: PerFit
+    variance: Floats
+    variance_cov: Floats
     loglik: PerFit
-    n: PerFit
-    n_dropped: PerFit
-    n_levels: PerFit
-    iterations: PerFit
+    n: PerFitCount
+    n_dropped: PerFitCount
+    n_levels: Indices
+    iterations: PerFitCount
     _n_free: int = shared()
     #: A factor's effects in one fit run from its start, each with its position in that factor's levels.
-    _effect_starts: PerFit
+    _effect_starts: Indices
     _effects: Floats = shared()
     _effect_labels: Indices = shared()
     _levels: tuple[Index, ...] = shared()
@@ -106,10 +108,10 @@ class VarianceComponentsResult(RegressionResult):
             not NaN. A fit that left a factor out is skipped for it; if all did, its variance is 0.
             With no `ok` fit the variance is NaN.
         """
-        from .._core.display import long_frame
+        from .._core.frames import long_frame
 
         groups, width = self._key_groups(by), len(self.components)
-        codes = np.zeros(self._batch.size, np.int64) if groups.codes is None else groups.codes
+        codes = np.zeros(math.prod(self.batch_shape), np.int64) if groups.codes is None else groups.codes
 
         def total(values: np.ndarray, used: np.ndarray) -> np.ndarray:
             sums = np.zeros((groups.batch.size, width))
@@ -124,7 +126,7 @@ class VarianceComponentsResult(RegressionResult):
             mean = np.where(total(ones, ok) > 0, total(variance, used) / np.maximum(count, 1), np.nan)
             mean_se = total(se, has_se) / total(ones, has_se)
             columns = {"variance": mean, "se": mean_se, "cv": mean_se / mean, "count": count.astype(np.int64)}
-        owner = Result(status=np.zeros(groups.batch.shape, np.uint8), keys=groups.batch.keys)
+        owner = Result(status=per_fit(np.zeros(groups.batch.shape, np.uint8)), keys=groups.batch.keys)
         return long_frame(owner, self._row_axes(), columns, {})
 
     def to_frame(self, rows: Literal["components", "coef"] = "components") -> "pd.DataFrame":
