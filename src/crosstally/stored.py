@@ -8,8 +8,11 @@ from importlib import import_module
 
 #: Where each class is defined. A name, once released, stays.
 _HOMES = {
+    "CrossedLevels": "_input.levels",
     "FittedRows": "longitudinal._marginal",
     "FrozenDict": "_core.records",
+    "NumberLevels": "_input.levels",
+    "TextLevels": "_input.levels",
     "Units": "_core.keys",
     "Waves": "longitudinal._waves",
 }

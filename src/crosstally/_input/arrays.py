@@ -1,12 +1,17 @@
 """Array input: any numeric dtype, order or stride in; contiguous doubles out."""
 
 import math
+import re
 import sys
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from .._core.types import Flags, Floats, Indices, Shape
+
+_PLAIN_NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*", re.ASCII)
+_COMMA_NUMBER = re.compile(r"\s*[-+]?\d[\d.]*,[\d,.]+\s*")
 
 
 def as_floats(values: Any, argument: str, min_ndim: int = 0) -> Floats:
@@ -18,9 +23,10 @@ def as_floats(values: Any, argument: str, min_ndim: int = 0) -> Floats:
     if array.dtype.kind == "O":
         array = _objects_as_floats(array, argument)
     elif array.dtype.kind not in "biuf":
-        found = "text" if array.dtype.kind in "US" else f"{array.dtype} values"
+        if array.dtype.kind in "UST":
+            refuse_text(array.ravel().tolist(), argument)
         sample = f" such as {array.flat[0].item()!r}" if array.size else ""
-        raise TypeError(f"{argument} must hold real numbers, not {found}{sample}")
+        raise TypeError(f"{argument} must hold real numbers, not {array.dtype} values{sample}")
     if array.ndim < min_ndim:
         raise ValueError(f"{argument} must have at least {min_ndim} axes, but its shape is {array.shape}")
     if isinstance(values, np.ma.MaskedArray):
@@ -29,7 +35,23 @@ def as_floats(values: Any, argument: str, min_ndim: int = 0) -> Floats:
     return np.require(array, np.float64, ("C", "A"))
 
 
+def refuse_text(texts: Sequence[str | bytes], argument: str) -> None:
+    """Refuse any text in place of numbers, and show the entry that kept a reader from making numbers of them."""
+    if not texts:
+        return
+    odd = [text for text in texts if isinstance(text, bytes) or not _PLAIN_NUMBER.fullmatch(text)]
+    if not odd:
+        sample, advice = next((text for text in texts if text != text.strip()), texts[0]), "convert it to numbers"
+    else:
+        sample = next((text for text in odd if isinstance(text, str) and _COMMA_NUMBER.fullmatch(text)), odd[0])
+        comma = isinstance(sample, str) and _COMMA_NUMBER.fullmatch(sample)
+        advice = "give the decimal or thousands mark when reading the file" if comma else "make it a number, or missing"
+    raise TypeError(f"{argument} must hold numbers, but holds text such as {sample!r}; {advice}")
+
+
 def as_array(values: Any, argument: str) -> np.ndarray:
+    if type(values).__module__.startswith("polars"):
+        values = _without_wide_integers(values)
     try:
         return np.asarray(values)
     except ValueError as error:
@@ -73,12 +95,18 @@ def flatten_batch(array: np.ndarray, ndim: int) -> np.ndarray:
     return array.reshape(math.prod(array.shape[:split]), *array.shape[split:])
 
 
+def _without_wide_integers(values: Any) -> Any:
+    """Polars cannot hand NumPy its integers of 128 bits."""
+    dtypes = getattr(values, "dtypes", None) or [getattr(values, "dtype", None)]
+    if not any(str(dtype).endswith("Int128") for dtype in dtypes):
+        return values
+    return values.rows() if hasattr(values, "rows") else values.to_list()
+
+
 def _objects_as_floats(array: np.ndarray, argument: str) -> Floats:
     flat = array.ravel()
-    for kind in set(map(type, flat)):
-        if issubclass(kind, str | bytes):
-            sample = next(value for value in flat if isinstance(value, kind))
-            raise TypeError(f"{argument} must hold numbers, but holds text such as {sample!r}")
+    if any(issubclass(kind, str | bytes) for kind in set(map(type, flat))):
+        refuse_text([value for value in flat if isinstance(value, str | bytes)], argument)
     if "pandas" in sys.modules:
         array = np.where(sys.modules["pandas"].isna(array), np.nan, array)
     try:

@@ -2,32 +2,37 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from .._core.batch import Batch
+from .._core.runner import Runner
 from .._core.types import Indices
 from .._kernels import grouping
-from .labels import Labels, rank_integers
+from .labels import ONE_THREAD, Labels, rank_integers
+from .pieces import sort_rows, take_rows
 
 
-@dataclass(frozen=True)
 class Groups:
     """One group per distinct key, sorted by key; or one group of all rows, with no batch axis."""
 
-    batch: Batch
-    #: Each row's group, -1 where its key is missing. None if there is no key.
-    codes: Indices | None
-    n_rows: int
+    def __init__(self, batch: Batch, codes: np.ndarray | None, n_rows: int, runner: Runner = ONE_THREAD) -> None:
+        self.batch, self.n_rows, self.runner = batch, n_rows, runner
+        #: `codes` as they were made, with 32 or 64 bits.
+        self.compact = codes
+
+    @cached_property
+    def codes(self) -> Indices | None:
+        """Each row's group, -1 where its key is missing. None if there is no key."""
+        return None if self.compact is None else take_rows(self.compact, None, self.runner, widen=True)
 
     @cached_property
     def _sorted(self) -> tuple[Indices | None, Indices]:
-        if self.codes is None:
+        if self.compact is None:
             return None, np.array([0, self.n_rows], np.int64)
-        return grouping.sort_rows(self.codes, self.batch.size)
+        return sort_rows(self.compact, self.batch.size, self.runner)
 
     @property
     def order(self) -> Indices | None:
@@ -41,21 +46,27 @@ class Groups:
 
     def sort(self, values: np.ndarray) -> np.ndarray:
         """A column, or a matrix of rows, in the order of the groups."""
-        return values if self.order is None else values.take(self.order, axis=0)
+        return take_rows(values, self.order, self.runner)
+
+    def sort_codes(self, labels: Labels) -> Indices:
+        return take_rows(labels.compact, self.order, self.runner, widen=True)
 
 
-def group_rows(keys: Sequence[Labels], n_rows: int) -> Groups:
+def group_rows(keys: Sequence[Labels], n_rows: int, runner: Runner = ONE_THREAD) -> Groups:
     """Group by the combinations that occur."""
     if not keys:
-        return Groups(Batch(()), None, n_rows)
-    codes, members = combine_labels(keys)
+        return Groups(Batch(()), None, n_rows, runner)
     columns = [_key_levels(key) for key in keys]
-    if len(keys) == 1:
-        index = columns[0].take(members[0])
+    if len(keys) == 1 and not keys[0].categorical:
+        codes, index = np.ascontiguousarray(keys[0].compact), columns[0]
     else:
-        index = pd.MultiIndex(columns, members, names=[c.name for c in columns], verify_integrity=False)
-    n_unkeyed = int(np.count_nonzero(codes < 0))
-    return Groups(Batch((len(index),), index, n_unkeyed=n_unkeyed), codes, n_rows)
+        codes, members = combine_labels(keys)
+        if len(keys) == 1:
+            index = columns[0].take(members[0])
+        else:
+            index = pd.MultiIndex(columns, members, names=[c.name for c in columns], verify_integrity=False)
+    n_unkeyed = 0 if all(key.complete for key in keys) else int(np.count_nonzero(codes < 0))
+    return Groups(Batch((len(index),), index, n_unkeyed=n_unkeyed), codes, n_rows, runner)
 
 
 def combine_labels(columns: Sequence[Labels]) -> tuple[Indices, list[Indices]]:
@@ -64,16 +75,16 @@ def combine_labels(columns: Sequence[Labels]) -> tuple[Indices, list[Indices]]:
     Also gives, per column, the level that each combination has there.
     """
     codes = np.ascontiguousarray(columns[0].codes)
-    members = [np.arange(len(columns[0].levels))]
+    members = [np.arange(columns[0].n_levels)]
     if len(columns) == 1 and not columns[0].categorical:
         return codes, members
     sizes: list[int] = []
     for column in columns[1:]:
         # Ranking is put off while the crossed codes stay small, which they usually do to the end.
-        if len(members[0]) * math.prod(sizes) * len(column.levels) >= 2**62:
+        if len(members[0]) * math.prod(sizes) * column.n_levels >= 2**62:
             (codes, members), sizes = _compact(codes, members, sizes), []
-        codes = grouping.cross_codes(codes, np.ascontiguousarray(column.codes), len(column.levels))
-        sizes.append(len(column.levels))
+        codes = grouping.cross_codes(codes, np.ascontiguousarray(column.codes), column.n_levels)
+        sizes.append(column.n_levels)
     return _compact(codes, members, sizes)
 
 

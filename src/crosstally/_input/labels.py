@@ -1,65 +1,153 @@
 """Labels as codes into sorted levels."""
 
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._core.partition import PARTITION
+from .._core.runner import Runner
 from .._core.status import warn
 from .._core.types import Indices
 from .._kernels import grouping
-from .arrays import as_array
+from .._kernels.text import TextColumn
+from .columns import Values, as_column, as_text
+from .levels import Levels, NumberLevels, TextLevels, as_index
+from .levels import plain_index as plain_index
+from .lookalikes import check_text
+from .text import code_text
+
+#: For a caller that has no threads to offer.
+ONE_THREAD = Runner(threads=1)
+
+_NATURAL_KINDS = ("date", "datetime", "time", "timedelta", "decimal", "period", "interval", "mixed-integer-float")
 
 
-@dataclass(frozen=True)
 class Labels:
-    """`codes` index `levels`, and -1 is missing. They may be the caller's own array: never write to them."""
+    """Codes that index `levels`, -1 where a label is missing. They may be the caller's own array: never write to them."""
 
-    codes: Indices
-    levels: pd.Index
-    #: The levels are in a categorical's own order, and may include unused ones.
-    categorical: bool = False
-    #: Their order means something: they are numbers, dates, or an ordered categorical.
-    ordered: bool = False
+    def __init__(
+        self,
+        codes: np.ndarray,
+        levels: Levels,
+        categorical: bool = False,
+        ordered: bool = False,
+        *,
+        complete: bool = False,
+    ) -> None:
+        #: The codes as they were made, with 32 or 64 bits.
+        self.compact = codes
+        #: The levels, of which no label need have been made yet.
+        self.lazy_levels = levels
+        #: The levels are in a categorical's own order, and may include unused ones.
+        self.categorical = categorical
+        #: Their order means something: they are numbers, dates, or an ordered categorical.
+        self.ordered = ordered
+        #: It is known that no label is missing.
+        self.complete = complete
+
+    @cached_property
+    def codes(self) -> Indices:
+        return self.compact.astype(np.int64, copy=False)
+
+    @cached_property
+    def levels(self) -> pd.Index:
+        return as_index(self.lazy_levels)
+
+    @property
+    def n_levels(self) -> int:
+        return len(self.lazy_levels)
+
+    @property
+    def alphabetical(self) -> bool:
+        """Whether the order is only the alphabet's: that of text, or of an unordered categorical that follows it."""
+        return not self.ordered and (not self.categorical or self.levels.is_monotonic_increasing)
+
+    def named(self, name: Hashable) -> "Labels":
+        return Labels(
+            self.compact, self.lazy_levels.rename(name), self.categorical, self.ordered, complete=self.complete
+        )
 
     def without_unused(self) -> "Labels":
         if not self.categorical:
             return self
-        used = np.bincount(self.codes.ravel() + 1, minlength=len(self.levels) + 1)[1:] > 0
-        return self if used.all() else self._recoded(np.cumsum(used) - 1, self.levels[used], self.ordered)
+        used = self.in_use()
+        return self if used.all() else self.recoded(np.cumsum(used) - 1, self.levels[used])
 
-    def on_levels(self, levels: Any, argument: str) -> "Labels":
+    def in_use(self) -> np.ndarray:
+        """Whether each level has a row."""
+        used = np.zeros(self.n_levels + 1, bool)
+        used[self.compact] = True
+        return used[:-1]
+
+    def on_levels(self, levels: Iterable[Hashable], argument: str) -> "Labels":
         """Recode to the `levels` that the user gave, in their order. A value outside them is an error."""
-        if isinstance(levels, str | set | frozenset) or not np.iterable(levels):
-            raise TypeError(f"levels must be a list of labels, not {levels!r}")
-        index = plain_index(list(levels)).rename(self.levels.name)
-        if not index.is_unique or index.hasnans:
-            raise ValueError(f"levels for {argument} must be distinct and not missing")
-        present = self.without_unused()
-        positions = find_labels(index, present.levels)
-        if (positions < 0).any():
-            raise ValueError(f"{argument} holds {present.levels[positions < 0].tolist()[0]!r}, which is not in levels")
-        return present._recoded(positions, index, True)
+        index = read_levels(levels, argument).rename(self.lazy_levels.name)
+        positions = find_labels(index, self.levels)
+        if (positions < 0).any() and (stray := (positions < 0) & self.in_use()).any():
+            raise ValueError(f"{argument} holds {self.levels[stray].tolist()[0]!r}, which is not in levels")
+        return Labels(_look_up(positions, self.compact), index, True, True, complete=self.complete)
 
-    def _recoded(self, positions: np.ndarray, levels: pd.Index, ordered: bool) -> "Labels":
-        return Labels(np.append(positions, -1).astype(np.int64)[self.codes], levels, True, ordered)
+    def recoded(self, positions: np.ndarray, levels: Levels) -> "Labels":
+        """On other levels, among which the present ones stand at `positions`; -1 makes a label missing."""
+        complete = self.complete and bool((positions >= 0).all())
+        return Labels(_look_up(positions, self.compact), levels, self.categorical, self.ordered, complete=complete)
 
 
-def as_labels(values: Any, argument: str) -> Labels:
-    """Code labels of any shape. None, NaN, NaT, NA and masked entries are missing."""
-    if type(values).__module__.partition(".")[0] in ("polars", "pyarrow", "narwhals"):
-        values = foreign_column(values) if len(getattr(values, "shape", (0,))) == 1 else np.asarray(values)
-    if isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
-        return _code(_plain_column(values), argument)
-    array = as_array(values, argument)
-    if array.dtype.kind in "US" and not isinstance(values, np.ndarray):
-        array = np.array(values, dtype=object)  # or a NaN among strings would become "nan"
-    if isinstance(values, np.ma.MaskedArray):
-        array = np.where(np.ma.getmaskarray(values), None, array)  # type: ignore[call-overload]
-    flat = _code(array.ravel(), argument)
-    return Labels(flat.codes.reshape(array.shape), flat.levels, flat.categorical, flat.ordered)
+def as_labels(
+    values: Any, argument: str, runner: Runner = ONE_THREAD, *, levels: Iterable[Hashable] | None = None
+) -> Labels:
+    """Code labels of any shape; on `levels`, in their order, if the user gave those.
+
+    None, NaN, NaT, NA, masked entries and blank text are missing, and so is "nan" in NumPy's text. Text that is
+    probably not what was meant gets a warning. What `levels` names is taken at its word.
+    """
+    column = (
+        _tuples(values) if isinstance(values, list | tuple) and _holds_tuples(values) else as_column(values, argument)
+    )
+    shape = column.shape if isinstance(column, np.ndarray) else (len(column),)
+    flat = column.ravel() if isinstance(column, np.ndarray) else column
+    labels = _code(flat, argument, runner)
+    nan_is_missing = isinstance(flat, np.ndarray) and flat.dtype.kind in "UT"
+    if levels is None:
+        labels = _screened(labels, argument, runner, nan_is_missing)
+    else:
+        given = read_levels(levels, argument)
+        blank = [i for i, label in enumerate(labels.levels) if _is_blank(label, nan_is_missing) and label not in given]
+        labels = _without(labels, blank).on_levels(given, argument)
+    if len(shape) != 1:
+        codes = labels.compact.reshape(shape)
+        labels = Labels(codes, labels.lazy_levels, labels.categorical, labels.ordered, complete=labels.complete)
+    return labels
+
+
+def read_levels(levels: Any, argument: str) -> pd.Index:
+    if isinstance(levels, str | set | frozenset) or not np.iterable(levels):
+        raise TypeError(f"levels must be a list of labels, not {levels!r}")
+    index = plain_index(list(levels))
+    if not index.is_unique or index.hasnans:
+        raise ValueError(f"levels for {argument} must be distinct and not missing")
+    return index
+
+
+def unite_labels(columns: Sequence[Labels], argument: str) -> list[Labels]:
+    """Columns on common levels: in the order of a categorical that has all their labels, or else sorted."""
+    first = columns[0]
+    if all(other.levels.equals(first.levels) for other in columns[1:]):
+        categorical, ordered = any(c.categorical for c in columns), any(c.ordered for c in columns)
+        levels = first.levels.rename(None)
+        return [Labels(c.compact, levels, categorical, ordered, complete=c.complete) for c in columns]
+    every = [label for column in columns for label in column.levels.tolist()]
+    union = as_labels(np.fromiter(every, object, len(every)), argument)
+    levels, categorical, ordered = union.levels, False, union.ordered
+    scales = [column for column in columns if column.categorical and column.n_levels == len(levels)]
+    if scales:
+        scale = max(scales, key=lambda column: column.ordered)
+        if all(other.levels.equals(scale.levels) for other in scales if other.ordered):
+            levels, categorical, ordered = scale.levels.rename(None), True, scale.ordered
+    return [Labels(_look_up(find_labels(levels, c.levels), c.compact), levels, categorical, ordered) for c in columns]
 
 
 def batch_labels(labels: Labels, *, keep_unused: bool = True) -> Labels:
@@ -69,22 +157,41 @@ def batch_labels(labels: Labels, *, keep_unused: bool = True) -> Labels:
     if partition is None:
         return own
     levels = partition.whole_levels(own.levels, labels.levels if labels.categorical else None).rename(own.levels.name)
-    return Labels(np.append(find_labels(levels, own.levels), -1)[own.codes], levels, own.categorical, own.ordered)
+    return own.recoded(find_labels(levels, own.levels), levels)
 
 
-def plain_index(values: Any) -> pd.Index:
-    """An Index with the dtype that the same labels would have in a plain pandas column."""
-    index = pd.Index(values, tupleize_cols=False)
-    if isinstance(index.dtype, np.dtype) and index.dtype != object:
-        return index
-    return pd.Index(index.tolist(), tupleize_cols=False, name=index.name)
+def warn_of_alphabet(levels: pd.Index, argument: str, needs: str) -> None:
+    """Say that `needs`, such as "weights", rests on an order that is only the alphabet's."""
+    shown = levels[:6].tolist()
+    warn(
+        f"the order of the categories matters for {needs}, and that of {argument} is only the alphabet's: "
+        f"{shown}{' ...' * (len(levels) > len(shown))}; give their order with levels=, or as an ordered categorical"
+    )
 
 
 def find_labels(index: pd.Index, labels: pd.Index) -> np.ndarray:
-    """The position of each label in `index`, or -1. True and False are found as 1 and 0."""
+    """The position of each label in `index`, or -1. True is found as 1, and a date as its midnight."""
+    if isinstance(index, pd.MultiIndex) and isinstance(labels, pd.MultiIndex) and index.nlevels == labels.nlevels:
+        wanted = [
+            np.append(find_labels(own, other), -2)[codes]
+            for own, other, codes in zip(index.levels, labels.levels, labels.codes, strict=True)
+        ]
+        return pd.MultiIndex.from_arrays(index.codes).get_indexer(pd.MultiIndex.from_arrays(wanted))
+    index, labels = (
+        side if isinstance(side.dtype, np.dtype | pd.StringDtype) and side.nlevels == 1 else plain_index(side)
+        for side in (index, labels)
+    )
     if (index.dtype == bool) != (labels.dtype == bool):
         index, labels = (side.astype(np.int64) if side.dtype == bool else side for side in (index, labels))
+    if (index.dtype.kind == "M") != (labels.dtype.kind == "M"):
+        index, labels = map(_dates_as_times, (index, labels))
     return index.get_indexer(labels)
+
+
+def foreign_column(column: Any) -> pd.Series:
+    from .frames import Frame
+
+    return Frame({0: column}).series(0, "data")
 
 
 def rank_integers(values: Indices) -> tuple[Indices, Indices]:
@@ -95,95 +202,91 @@ def rank_integers(values: Indices) -> tuple[Indices, Indices]:
     return codes.astype(np.int64, copy=False), distinct
 
 
-def foreign_column(column: Any) -> pd.Series:
-    """A Polars or Arrow column as a pandas one. Polars needs no Arrow for it."""
-    import narwhals as nw
-
-    if type(column).__module__.startswith("pyarrow") and not hasattr(column, "chunks"):
-        import pyarrow
-
-        column = pyarrow.chunked_array([column])
-    series = nw.from_native(column, series_only=True)
-    native = series.to_native()
-    if not series.implementation.is_polars():
-        if series.implementation.is_pyarrow() and series.dtype.is_integer() and native.null_count:
-            return pd.Series(pd.arrays.ArrowExtensionArray(native))
-        return series.to_pandas() if series.dtype != nw.Categorical else native.to_pandas()
-    import polars as pl
-
-    if native.dtype in (pl.String, pl.Categorical, pl.Enum):
-        own_order = native.dtype == pl.Enum
-        if not own_order:
-            native = native.cast(pl.String)
-            native = native.cast(pl.Enum(native.drop_nulls().unique().sort()))
-        codes = native.to_physical().cast(pl.Int64).fill_null(-1).to_numpy()
-        coded = pd.Series(pd.Categorical.from_codes(codes, native.dtype.categories.to_list(), ordered=own_order))
-        coded.attrs["text"] = not own_order
-        return coded
-    if native.dtype.is_integer() and native.null_count():
-        return pd.Series(pd.arrays.IntegerArray(native.fill_null(0).to_numpy(), native.is_null().to_numpy()))
-    if getattr(native.dtype, "time_zone", None):
-        return pd.Series(native.to_numpy()).dt.tz_localize("UTC").dt.tz_convert(native.dtype.time_zone)
-    return pd.Series(native.to_numpy(), copy=False)
+def _look_up(positions: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    if np.array_equal(positions, np.arange(len(positions))):
+        return codes
+    return np.append(positions, -1).astype(np.int32 if len(positions) < 2**30 else np.int64)[codes]
 
 
-def _plain_column(values: Any) -> Any:
-    """A NumPy array where that loses nothing, or else an extension array."""
-    if isinstance(values.dtype, np.dtype):
-        return values.to_numpy()
-    array = getattr(values, "array", values)
-    if isinstance(array.dtype, pd.ArrowDtype) and str(array.dtype).startswith("dictionary"):
-        return array.__arrow_array__().to_pandas().array
-    if getattr(values, "attrs", {}).get("text"):
-        return _Text(array.codes, array.categories)
-    return array
+def _dates_as_times(index: pd.Index) -> pd.Index:
+    return pd.DatetimeIndex(index) if index.inferred_type == "date" else index
 
 
-@dataclass(frozen=True)
-class _Text:
-    """Strings that their own library has already coded, in sorted order."""
+def _holds_tuples(values: Sequence[Any]) -> bool:
+    """Whether a list can only be one of tuples as labels; tuples of one length may as well be an array's rows."""
+    if not any(isinstance(value, tuple) for value in values[:64]):
+        return False
+    return len({len(value) if isinstance(value, tuple | list) else -1 for value in values}) > 1
 
-    codes: np.ndarray
-    categories: pd.Index
+
+def _tuples(values: Sequence[Any]) -> np.ndarray:
+    return np.fromiter(values, object, len(values))
 
 
-def _code(values: Any, argument: str) -> Labels:
-    if isinstance(values, pd.Categorical | _Text):
-        codes, levels = values.codes.astype(np.int64), plain_index(values.categories)
-    elif isinstance(values, np.ndarray) and values.dtype.kind in "iu" and values.dtype != np.uint64:
+def _code(values: Values, argument: str, runner: Runner) -> Labels:
+    if (strings := as_text(values)) is not None:
+        coded = code_text(strings, runner)
+        return Labels(coded.codes, coded.levels, complete=not strings.has_missing)
+    assert not isinstance(values, TextColumn)
+    if isinstance(values, np.ndarray) and values.dtype.kind in "iub" and values.dtype != np.uint64:
         codes, distinct = rank_integers(np.require(values, np.int64, ("C", "A")))
-        levels = pd.Index(distinct)
+        found = distinct.astype(bool) if values.dtype == bool else distinct
+        return Labels(codes, NumberLevels(found), ordered=True, complete=True)
+    categorical = isinstance(values, pd.Categorical)
+    if isinstance(values, pd.Categorical):
+        codes, levels = values.codes.astype(np.int32), plain_index(values.categories)
     else:
         codes, levels = _factorize(values, argument)
-    _warn_of_lookalikes(levels, argument)
-    categorical = isinstance(values, pd.Categorical)
-    natural = levels.dtype.kind in "biufmM" or levels.inferred_type in ("date", "time", "decimal", "period")
-    return Labels(codes, levels, categorical, natural or (categorical and bool(values.ordered)))
+    natural = levels.dtype.kind in "biufmM" or levels.inferred_type in _NATURAL_KINDS
+    return Labels(codes, levels, categorical, natural or bool(getattr(values, "ordered", False)))
 
 
 def _factorize(values: Any, argument: str) -> tuple[Indices, pd.Index]:
     if isinstance(values, np.ndarray) and values.dtype.kind == "f":
         values = values.astype(np.float64, copy=False)
+    elif isinstance(values, np.ndarray) and values.dtype.kind in "mM":
+        values = pd.Series(values).array  # pandas has no unit coarser than the second
     try:
         codes, distinct = pd.factorize(values)
     except TypeError as error:
         raise TypeError(f"{argument} must hold labels such as strings, numbers or dates: {error}") from None
     levels = plain_index(distinct)
+    kept = ~levels.isna()  # Arrow keeps NaN apart from null
+    if levels.dtype == object:
+        kept &= [not _is_blank(label, False) for label in levels]
+    positions = np.flatnonzero(kept)
+    present = levels if kept.all() else plain_index(levels[kept])
     try:
-        order = levels.argsort()
+        order = present.argsort()
     except TypeError:
-        kinds = {type(label).__name__: label for label in levels}
-        raise TypeError(f"{argument} mixes labels that cannot be sorted, such as {list(kinds.values())}") from None
-    order = order[~levels[order].isna()]  # Arrow keeps NaN apart from null
+        kinds = {type(label).__name__: label for label in present}
+        raise TypeError(
+            f"{argument} mixes labels that cannot be sorted, such as {list(kinds.values())}; give them one type"
+        ) from None
     rank = np.full(len(levels) + 1, -1, np.int64)
-    rank[order] = np.arange(len(order))
-    return rank[codes], levels[order]
+    rank[positions[order]] = np.arange(len(order))
+    return rank[codes], present[order]
 
 
-def _warn_of_lookalikes(levels: pd.Index, argument: str) -> None:
-    if len(levels) < 2 or levels.inferred_type != "string":
-        return
-    folded = levels.str.strip().str.lower()
-    if not folded.is_unique:
-        alike = levels[folded == folded[folded.duplicated()][0]].tolist()
-        warn(f"{argument} has labels that differ only in case or outer spaces, such as {alike}; they are kept apart")
+def _is_blank(label: Hashable, nan_is_missing: bool) -> bool:
+    return isinstance(label, str) and (not label.strip() or (nan_is_missing and label == "nan"))
+
+
+def _screened(labels: Labels, argument: str, runner: Runner, nan_is_missing: bool) -> Labels:
+    levels = labels.lazy_levels
+    if isinstance(levels, TextLevels):
+        firsts = np.array([0, len(levels)], np.int64)
+        return _without(labels, check_text(levels, firsts, argument, runner, nan_is_missing=nan_is_missing))
+    if labels.categorical and labels.levels.inferred_type == "string":
+        used = labels.in_use()
+        as_labels(labels.levels[used], argument, runner)  # for its warnings
+        return _without(labels, np.flatnonzero(labels.levels.str.strip() == "").tolist())
+    return labels
+
+
+def _without(labels: Labels, missing: list[int]) -> Labels:
+    if not missing:
+        return labels
+    kept = np.ones(labels.n_levels, bool)
+    kept[missing] = False
+    return labels.recoded(np.where(kept, kept.cumsum() - 1, -1), labels.lazy_levels.take(np.flatnonzero(kept)))

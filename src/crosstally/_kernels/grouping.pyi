@@ -1,8 +1,43 @@
+import numpy as np
+from numpy.typing import NDArray
+
 from .._core.types import Floats, Indices
 
 def rank_integers(values: Indices) -> tuple[Indices, Indices] | None: ...
-def sort_rows(codes: Indices, n_groups: int) -> tuple[Indices | None, Indices]: ...
-def cross_codes(outer: Indices, inner: Indices, n_inner: int) -> Indices: ...
-def count_cells(
-    tables: Indices | None, cells: Indices, weights: Floats | None, counts: Floats, n_dropped: Indices
+def sorted_offsets(codes: np.ndarray, n_groups: int) -> Indices | None: ...
+def count_chunk(work: Floats, start: int, stop: int, *, codes: np.ndarray, cuts: Indices, counts: Indices) -> None: ...
+def start_cursors(counts: Indices) -> Indices: ...
+def place_chunk(
+    work: Floats, start: int, stop: int, *, codes: np.ndarray, cuts: Indices, cursors: Indices, order: Indices
 ) -> None: ...
+def take_chunk(
+    work: Floats, start: int, stop: int, *, values: np.ndarray, order: Indices | None, out: Indices
+) -> None: ...
+def renumber_chunk(
+    work: Floats,
+    start: int,
+    stop: int,
+    *,
+    codes: NDArray[np.int32],
+    cuts: Indices,
+    firsts: Indices,
+    table: NDArray[np.int32],
+) -> None: ...
+def shift_chunk(
+    work: Floats, start: int, stop: int, *, codes: NDArray[np.int32], offsets: Indices, firsts: Indices, out: Indices
+) -> None: ...
+def cross_codes(outer: Indices, inner: Indices, n_inner: int) -> Indices: ...
+def tally_chunk(
+    work: Floats,
+    start: int,
+    stop: int,
+    *,
+    tables: np.ndarray | None,
+    axes: list[np.ndarray],
+    shape: tuple[int, ...],
+    weights: Floats | None,
+    cuts: Indices,
+    counts: Floats,
+    n_dropped: Indices,
+) -> None: ...
+def sort_rows(codes: np.ndarray, n_groups: int) -> tuple[Indices | None, Indices]: ...

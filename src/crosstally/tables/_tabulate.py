@@ -2,16 +2,22 @@
 
 import math
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._core.checks import check_limit
 from .._core.runner import Runner
 from .._core.status import Status
-from .._core.types import By, Errors, Missing, Progress, Shape, per_fit
+from .._core.types import By, Errors, Floats, Indices, Missing, Progress, Shape, per_fit
+from .._input.pieces import cut_rows
 from .._kernels import grouping
-from ._container import Tables
+from .._input.tables_container import Tables
+
+if TYPE_CHECKING:
+    from .._input.groups import Groups
+    from .._input.labels import Labels
 
 #: Cells in one table, and in all the tables that one call makes (8 GB of counts).
 MAX_CELLS = 100_000_000
@@ -60,31 +66,27 @@ def tabulate(
            [1., 1.]])
     """
     from .._input.frames import Frame, column_list, describe
-    from .._input.labels import batch_labels
+    from .._input.labels import batch_labels, read_levels
 
     runner = Runner(errors, threads, progress)
-    frame, names = Frame(data, missing), column_list(columns)
+    frame, names = Frame(data, missing, runner), column_list(columns)
     if not names:
         raise ValueError("columns must name at least one column")
-    axes = [frame.labels(name, "columns") for name in names]
-    given = levels if isinstance(levels, Mapping) else dict.fromkeys(names, levels)
+    given = levels if isinstance(levels, Mapping) else {}
     if stray := [name for name in given if name not in names]:
         raise ValueError(f"levels names {stray[0]!r}, which is not among the columns {names}")
-    for i, name in enumerate(names):
-        if given.get(name) is not None:
-            axes[i] = axes[i].on_levels(given[name], describe(name, "columns"))
-        else:
-            axes[i] = batch_labels(axes[i])
+    if levels is not None and not isinstance(levels, Mapping):
+        levels = read_levels(levels, "columns")
+    axes = []
+    for name in names:
+        own = given.get(name) if isinstance(levels, Mapping) else levels
+        labels = frame.labels(name, "columns", own)
+        axes.append(batch_labels(labels) if own is None else labels)
     groups = frame.groups(by)
-    batch, shape = groups.batch, tuple(len(axis.levels) for axis in axes)
+    batch, shape = groups.batch, tuple(axis.n_levels for axis in axes)
     check_cells(batch.size, shape, "columns")
 
-    cells = axes[0].codes
-    for axis in axes[1:]:
-        cells = grouping.cross_codes(cells, axis.codes, len(axis.levels))
-    counts, n_dropped = np.zeros((batch.size, math.prod(shape))), batch.integers()
-    row_weights = None if weights is None else frame.numbers(weights, "weights")
-    grouping.count_cells(groups.codes, cells, row_weights, counts, n_dropped)
+    counts, n_dropped = _count(groups, axes, None if weights is None else frame.numbers(weights, "weights"), runner)
     status = np.zeros(batch.size, np.uint8)
     if weights is not None:
         status[np.isnan(counts.sum(axis=1))] = Status.INVALID
@@ -98,6 +100,31 @@ def tabulate(
         n_dropped=per_fit(n_dropped.reshape(batch.shape)),
         n_unkeyed=batch.n_unkeyed,
     )
+
+
+def _count(groups: "Groups", axes: "list[Labels]", weights: Floats | None, runner: Runner) -> tuple[Floats, Indices]:
+    """The tables, flat, and the rows dropped from each.
+
+    Whole counts add up exactly, so threads count a piece each. Weights are summed in the order of the rows.
+    """
+    shape, n_tables = tuple(axis.n_levels for axis in axes), groups.batch.size
+    n_cells = n_tables * math.prod(shape)
+    cuts = cut_rows(groups.n_rows, runner, groups.n_rows if weights is not None else 2 * n_cells)
+    n_pieces = len(cuts) - 1
+    counts, n_dropped = np.zeros((n_pieces, n_cells)), np.zeros((n_pieces, n_tables), np.int64)
+    kernel = partial(
+        grouping.tally_chunk,
+        tables=groups.compact,
+        axes=[np.ascontiguousarray(axis.compact) for axis in axes],
+        shape=shape,
+        weights=weights,
+        cuts=cuts,
+        counts=counts,
+        n_dropped=n_dropped,
+    )
+    runner.run(kernel, n_pieces, cost=4 * int(cuts[1]), step=1, quiet=True)
+    total = counts[0] if n_pieces == 1 else counts.sum(axis=0)
+    return total.reshape(n_tables, math.prod(shape)), n_dropped.sum(axis=0)
 
 
 def check_cells(n_tables: int, shape: Shape, argument: str) -> None:

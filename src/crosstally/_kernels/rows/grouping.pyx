@@ -1,9 +1,21 @@
 """Coding whole-number labels, and sorting and counting rows by their codes. A code of -1 is missing."""
 
 from libc.math cimport INFINITY, NAN
-from libc.stdint cimport int64_t, uint8_t, uint64_t
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
+from libc.string cimport memcpy, memset
+
+from rows.strings cimport prefetch
 
 import numpy as np
+
+ctypedef fused code:
+    int32_t
+    int64_t
+
+cdef enum:
+    ROWS_AHEAD = 32  # between asking for a row's memory and using it: about one trip to memory
+    BLOCK = 128      # rows whose cells are found, and asked for, before any is counted
+    MOST_AXES = 64   # NumPy's own limit
 
 
 def rank_integers(const int64_t[::1] values):
@@ -49,39 +61,104 @@ cdef bint mark_ring(const int64_t* values, Py_ssize_t n, uint8_t* ring, uint64_t
     return True
 
 
-def sort_rows(const int64_t[::1] codes, Py_ssize_t n_groups):
-    """A stable counting sort: the rows in order (None if they are already), and each group's offset."""
+def sorted_offsets(const code[::1] codes, Py_ssize_t n_groups):
+    """Where each group starts, if the rows stand group by group and none lacks its code; or else None."""
     offsets = np.zeros(n_groups + 1, np.int64)
-    cdef int64_t[::1] offset = offsets, cursor, row
-    cdef Py_ssize_t i, n = codes.shape[0]
-    cdef int64_t previous = 0
-    cdef bint ordered = True
+    cdef int64_t[::1] offset = offsets
+    cdef Py_ssize_t i = 0, k = 0, n = codes.shape[0]
     with nogil:
-        for i in range(n):
-            if codes[i] < previous:
-                ordered = False
-                break
-            previous = codes[i]
-            offset[previous + 1] = i + 1
-        if ordered:
-            for i in range(n_groups):
-                offset[i + 1] = max(offset[i + 1], offset[i])
+        while i < n and codes[i] >= k:
+            while k < codes[i]:
+                k += 1
+                offset[k] = i
+            while i < n and codes[i] == k:
+                i += 1
+        offset[k + 1 :] = n
+    return offsets if i == n else None
+
+
+def count_chunk(double[::1] work, Py_ssize_t start, Py_ssize_t stop, *, const code[::1] codes,
+                const int64_t[::1] cuts, int64_t[:, ::1] counts):
+    """The first half of a stable counting sort. Piece k has the rows [cuts[k], cuts[k + 1]).
+
+    ``counts[k, c + 1]`` comes in as 0, and counts its rows with the code c.
+    """
+    cdef Py_ssize_t i, k
+    cdef int64_t* count
+    with nogil:
+        for k in range(start, stop):
+            count = &counts[k, 1]
+            for i in range(cuts[k], cuts[k + 1]):
+                count[codes[i]] += 1
+
+
+def start_cursors(int64_t[:, ::1] counts):
+    """Turn the counts of `count_chunk` into the places of the first rows that they count. Returns the groups' offsets."""
+    offsets = np.zeros(counts.shape[1], np.int64)
+    cdef int64_t[::1] offset = offsets
+    cdef Py_ssize_t group, k
+    cdef int64_t place = 0
+    with nogil:
+        for group in range(1, counts.shape[1]):
+            for k in range(counts.shape[0]):
+                counts[k, group], place = place, place + counts[k, group]
+            offset[group] = place
+    return offsets
+
+
+def place_chunk(double[::1] work, Py_ssize_t start, Py_ssize_t stop, *, const code[::1] codes,
+                const int64_t[::1] cuts, int64_t[:, ::1] cursors, int64_t[::1] order):
+    """The second half: write each row's number at its group's cursor."""
+    cdef Py_ssize_t i, k
+    cdef int64_t* cursor
+    with nogil:
+        for k in range(start, stop):
+            cursor = &cursors[k, 1]
+            for i in range(cuts[k], cuts[k + 1]):
+                if i + ROWS_AHEAD < cuts[k + 1]:
+                    prefetch(&order[0], cursor[codes[i + ROWS_AHEAD]] * sizeof(int64_t))
+                if codes[i] >= 0:
+                    order[cursor[codes[i]]] = i
+                    cursor[codes[i]] += 1
+
+
+def take_chunk(double[::1] work, Py_ssize_t start, Py_ssize_t stop, *, const code[::1] values,
+               const int64_t[::1] order, int64_t[::1] out):
+    """``out = values[order]``, or a plain copy if `order` is None. Doubles go as their bits."""
+    cdef Py_ssize_t i
+    with nogil:
+        if order is None:
+            for i in range(start, stop):
+                out[i] = values[i]
         else:
-            offset[:] = 0
-            for i in range(n):
-                offset[codes[i] + 1] += codes[i] >= 0
-            for i in range(n_groups):
-                offset[i + 1] += offset[i]
-    if ordered:
-        return None, offsets
-    row = order = np.empty(offset[n_groups], np.int64)
-    cursor = offsets.copy()
+            for i in range(start, stop):
+                prefetch(&values[0], order[min(i + ROWS_AHEAD, stop - 1)] * sizeof(code))
+                out[i] = values[order[i]]
+
+
+def renumber_chunk(double[::1] work, Py_ssize_t start, Py_ssize_t stop, *, int32_t[::1] codes,
+                   const int64_t[::1] cuts, const int64_t[::1] firsts, const int32_t[::1] table):
+    """In place: a code c of piece k becomes ``table[firsts[k] + c]``, and -1 stays."""
+    cdef Py_ssize_t i, k
+    cdef const int32_t* own
     with nogil:
-        for i in range(n):
-            if codes[i] >= 0:
-                row[cursor[codes[i]]] = i
-                cursor[codes[i]] += 1
-    return order, offsets
+        for k in range(start, stop):
+            own = &table[firsts[k]]
+            for i in range(cuts[k], cuts[k + 1]):
+                if codes[i] >= 0:
+                    codes[i] = own[codes[i]]
+
+
+def shift_chunk(double[::1] work, Py_ssize_t start, Py_ssize_t stop, *, const int32_t[::1] codes,
+                const int64_t[::1] offsets, const int64_t[::1] firsts, int64_t[::1] out):
+    """Codes that count from 0 in each group, made to count from the group's entry of `firsts`."""
+    cdef Py_ssize_t i, k
+    cdef int64_t first
+    with nogil:
+        for k in range(start, stop):
+            first = firsts[k]
+            for i in range(offsets[k], offsets[k + 1]):
+                out[i] = -1 if codes[i] < 0 else first + codes[i]
 
 
 def cross_codes(const int64_t[::1] outer, const int64_t[::1] inner, int64_t n_inner):
@@ -95,23 +172,80 @@ def cross_codes(const int64_t[::1] outer, const int64_t[::1] inner, int64_t n_in
     return codes
 
 
-def count_cells(const int64_t[::1] tables, const int64_t[::1] cells, const double[::1] weights,
-                double[:, ::1] counts, int64_t[::1] n_dropped):
-    """Add each row to its cell of its table. `tables` is None for one table, `weights` for weights of 1.
+cdef struct Axis:
+    const int32_t* narrow  # one of these two holds the codes
+    const int64_t* wide
+    int64_t size
 
+
+cdef inline void cross_axis(int64_t* cells, Axis axis, Py_ssize_t first, Py_ssize_t n) noexcept nogil:
+    """Add an axis to the positions of n rows. A position stays negative once a code is missing."""
+    cdef Py_ssize_t i
+    if axis.narrow != NULL:
+        for i in range(n):
+            cells[i] = -1 if (cells[i] | axis.narrow[first + i]) < 0 else cells[i] * axis.size + axis.narrow[first + i]
+    else:
+        for i in range(n):
+            cells[i] = -1 if (cells[i] | axis.wide[first + i]) < 0 else cells[i] * axis.size + axis.wide[first + i]
+
+
+cdef Axis axis_of(codes, int64_t size):
+    cdef const int32_t[::1] narrow
+    cdef const int64_t[::1] wide
+    if codes.dtype == np.int32:
+        narrow = codes
+        return Axis(&narrow[0], NULL, size)
+    wide = codes
+    return Axis(NULL, &wide[0], size)
+
+
+def tally_chunk(double[::1] work, Py_ssize_t start, Py_ssize_t stop, *, tables, list axes, tuple shape,
+                const double[::1] weights, const int64_t[::1] cuts, double[:, ::1] counts, int64_t[:, ::1] n_dropped):
+    """Add each row of piece k to its cell of ``counts[k]``, which holds all the tables end to end.
+
+    `tables` and each of `axes` are the rows' codes. `tables` is None for one table, `weights` for weights of 1.
     A negative or infinite weight makes its cell NaN, so that other rows cannot hide it.
     """
-    cdef Py_ssize_t i
-    cdef int64_t table
+    cdef Axis[MOST_AXES] axis
+    cdef int64_t[BLOCK] table, cell
+    cdef Py_ssize_t i, j, k, n, first, n_axes = len(axes)
     cdef double weight
     cdef bint keyed = tables is not None, weighted = weights is not None
+    cdef Axis key = axis_of(tables, 0) if keyed else Axis(NULL, NULL, 0)
+    if n_axes > MOST_AXES:
+        raise ValueError(f"a table can have at most {MOST_AXES} axes")
+    for j in range(n_axes):
+        axis[j] = axis_of(axes[j], shape[j])
     with nogil:
-        for i in range(cells.shape[0]):
-            table = tables[i] if keyed else 0
-            weight = weights[i] if weighted else 1
-            if table < 0:
-                continue
-            if cells[i] < 0 or weight != weight:
-                n_dropped[table] += 1
-            else:
-                counts[table, cells[i]] += weight if 0 <= weight < INFINITY else NAN
+        for k in range(start, stop):
+            first = cuts[k]
+            while first < cuts[k + 1]:
+                n = min(cuts[k + 1] - first, BLOCK)
+                memset(table, 0, sizeof(table))
+                if keyed:
+                    cross_axis(table, key, first, n)
+                memcpy(cell, table, sizeof(table))
+                for j in range(n_axes):
+                    cross_axis(cell, axis[j], first, n)
+                for i in range(n):
+                    prefetch(&counts[k, 0], cell[i] * <Py_ssize_t> sizeof(double))
+                for i in range(n):
+                    weight = weights[first + i] if weighted else 1
+                    if cell[i] >= 0 and weight == weight:
+                        counts[k, cell[i]] += weight if 0 <= weight < INFINITY else NAN
+                    elif table[i] >= 0:
+                        n_dropped[k, table[i]] += 1
+                first += n
+
+
+def sort_rows(codes, n_groups):
+    """A stable counting sort on one thread: the rows in order (None if they are already), and each group's offset."""
+    offsets = sorted_offsets(codes, n_groups)
+    if offsets is not None:
+        return None, offsets
+    cuts, counts = np.array([0, len(codes)], np.int64), np.zeros((1, n_groups + 1), np.int64)
+    count_chunk(None, 0, 1, codes=codes, cuts=cuts, counts=counts)
+    offsets = start_cursors(counts)
+    order = np.empty(offsets[n_groups], np.int64)
+    place_chunk(None, 0, 1, codes=codes, cuts=cuts, cursors=counts, order=order)
+    return order, offsets

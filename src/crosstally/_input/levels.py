@@ -1,0 +1,100 @@
+"""The labels behind codes, kept as they were found until a result shows some of them.
+
+A million subjects' names take longer to turn into Python's strings than their fits take.
+"""
+
+import dataclasses
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Self, TypeAlias
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from .._core.records import stored
+from .._core.types import Codes, Indices
+from .._kernels import text
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LazyLevels:
+    """The part of an Index that needs no label to be made: its length and its name, and `take`."""
+
+    name: Hashable = None
+
+    def __len__(self) -> int:
+        raise NotImplementedError
+
+    def take(self, positions: ArrayLike) -> pd.Index:
+        raise NotImplementedError
+
+    def rename(self, name: Hashable) -> Self:
+        return dataclasses.replace(self, name=name)
+
+
+Levels: TypeAlias = pd.Index | LazyLevels
+
+
+@stored
+@dataclass(frozen=True, eq=False)
+class NumberLevels(LazyLevels):
+    values: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def take(self, positions: ArrayLike) -> pd.Index:
+        return pd.Index(self.values[np.asarray(positions, np.int64)], name=self.name, copy=False)
+
+
+@stored
+@dataclass(frozen=True, eq=False)
+class TextLevels(LazyLevels):
+    """Strings packed end to end, as the kernel `text` leaves them."""
+
+    data: Codes
+    offsets: Indices
+
+    def __len__(self) -> int:
+        return len(self.offsets) - 1
+
+    def strings(self, positions: ArrayLike) -> list[str]:
+        return text.decode(self.data, self.offsets, np.ascontiguousarray(positions, np.int64))
+
+    def take(self, positions: ArrayLike) -> pd.Index:
+        return pd.Index(self.strings(positions), name=self.name)
+
+
+@stored
+@dataclass(frozen=True, eq=False)
+class CrossedLevels(LazyLevels):
+    """Combinations of labels: number i has the label ``members[j][i]`` of ``parts[j]``."""
+
+    parts: tuple[Levels, ...]
+    members: tuple[Indices, ...]
+
+    def __len__(self) -> int:
+        return len(self.members[0])
+
+    def take(self, positions: ArrayLike) -> pd.Index:
+        at = np.asarray(positions, np.int64)
+        columns = [part.take(member[at]) for part, member in zip(self.parts, self.members, strict=True)]
+        return pd.MultiIndex.from_arrays(columns)
+
+
+def as_index(levels: Levels) -> pd.Index:
+    return levels.take(np.arange(len(levels))) if isinstance(levels, LazyLevels) else levels
+
+
+def label_at(levels: Levels, code: int) -> Hashable:
+    """One label as a plain Python object, for a message."""
+    return levels.take([code]).tolist()[0]
+
+
+def plain_index(values: ArrayLike | pd.Index | list[Hashable]) -> pd.Index:
+    """An Index with the dtype that the same labels would have in a plain pandas column. Tuples stay tuples."""
+    index = values.to_flat_index() if isinstance(values, pd.MultiIndex) else pd.Index(values, tupleize_cols=False)
+    if isinstance(index.dtype, pd.DatetimeTZDtype) or (isinstance(index.dtype, np.dtype) and index.dtype != object):
+        return index
+    return pd.Index(index.tolist(), tupleize_cols=False, name=index.name)

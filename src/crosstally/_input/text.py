@@ -1,0 +1,83 @@
+"""Text as codes, on the threads."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._core.checks import check_limit
+from .._core.runner import Runner
+from .._core.types import Codes, Indices
+from .._kernels import grouping, text
+from .._kernels.text import TextColumn
+from .levels import TextLevels
+from .pieces import cut_rows, offsets_of
+
+#: Rows in a column of text; its codes have 32 bits.
+MAX_TEXT_ROWS = 2_000_000_000
+
+# Nanoseconds a row or a label, for the runner.
+_CODING, _CODING_UNORDERED, _RENUMBERING, _SCREENING = 8, 30, 1, 15
+
+
+class CodedText(NamedTuple):
+    codes: np.ndarray
+    levels: TextLevels
+    #: Group k has the levels [firsts[k], firsts[k + 1]), which are sorted.
+    firsts: Indices
+
+
+def code_text(column: TextColumn, runner: Runner) -> CodedText:
+    """Codes into the sorted distinct strings. Each thread codes a piece, and then their labels are coded in turn."""
+    cuts = cut_rows(len(column), runner)
+    if len(cuts) == 2:
+        return _code_groups(column, None, cuts, True, runner)
+    pieces = _code_groups(column, None, cuts, False, runner)
+    found = text.from_packed(pieces.levels.data, pieces.levels.offsets)
+    whole = _code_groups(found, None, np.array([0, len(found)], np.int64), True, runner)
+    kernel = partial(grouping.renumber_chunk, codes=pieces.codes, cuts=cuts, firsts=pieces.firsts, table=whole.codes)
+    runner.run(kernel, len(cuts) - 1, cost=_RENUMBERING * int(cuts[1]), step=1, quiet=True)
+    return whole._replace(codes=pieces.codes)
+
+
+def code_text_within(column: TextColumn, order: Indices | None, offsets: Indices, runner: Runner) -> CodedText:
+    """Codes for the rows in the order of their groups, each group with levels of its own.
+
+    A group's few labels stay in the cache, where a table of all of them would not.
+    """
+    own = _code_groups(column, order, offsets, True, runner)
+    codes, n_groups = np.empty(len(own.codes), np.int64), len(offsets) - 1
+    kernel = partial(grouping.shift_chunk, codes=own.codes, offsets=offsets, firsts=own.firsts, out=codes)
+    runner.run(kernel, n_groups, cost=_RENUMBERING * len(codes) / max(n_groups, 1), step=1, quiet=True)
+    return own._replace(codes=codes)
+
+
+def screen(levels: TextLevels, firsts: Indices, runner: Runner) -> Codes:
+    """Not 0 for each label that may be blank, a word for a missing value, or like another of its group."""
+    marks, n_groups = np.empty(len(levels), np.uint8), len(firsts) - 1
+    kernel = partial(text.screen_chunk, data=levels.data, offsets=levels.offsets, firsts=firsts, marks=marks)
+    runner.run(kernel, n_groups, cost=_SCREENING * len(marks) / max(n_groups, 1), step=1, quiet=True)
+    return marks
+
+
+def _code_groups(column: TextColumn, order: Indices | None, offsets: Indices, sort: bool, runner: Runner) -> CodedText:
+    check_limit(len(column), MAX_TEXT_ROWS, "data", "rows of text")
+    n_groups, n_rows = len(offsets) - 1, int(offsets[-1])
+    codes: NDArray[np.int32] = np.empty(n_rows, np.int32)
+    n_labels = np.empty(n_groups, np.int64)
+    found: dict[int, tuple[Codes, Indices]] = {}
+    kernel = partial(
+        text.code_chunk,
+        column=column,
+        order=order,
+        offsets=offsets,
+        sort=sort,
+        codes=codes,
+        n_labels=n_labels,
+        found=found,
+    )
+    cost = (_CODING if order is None else _CODING_UNORDERED) * n_rows / max(n_groups, 1)
+    runner.run(kernel, n_groups, cost=cost, step=1, quiet=True)
+    levels = TextLevels(*text.join_packed([found[start] for start in sorted(found)]))
+    return CodedText(codes, levels, offsets_of(n_labels))

@@ -1,0 +1,185 @@
+"""A hash table that numbers strings as they first appear, and the sorting of those strings."""
+
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
+from libc.string cimport memcmp, memcpy, memset
+
+from rows.strings cimport String, load_word, prefetch
+
+
+cdef extern from *:
+    # Odd multipliers with well-mixed bits: 2^64 over the golden ratio, and over the square root of 2.
+    const uint64_t MIX_LOW "0x9E3779B97F4A7C15ULL"
+    const uint64_t MIX_HIGH "0xB504F333F9DE6485ULL"
+    const uint64_t LONG_MARK "0xFF00000000000000ULL"
+
+
+cdef enum:
+    SHORT_BYTES = 15     # a key holds a string this short itself, and its size in the last byte
+    SLOTS_PER_LABEL = 4  # so that most searches end at their first slot, on a branch that is foreseen
+    CACHED_BITS = 13     # a table of more slots than 2^13 is slow enough to ask for its memory ahead
+    BLOCK = 128          # strings that go through each stage together
+    SORTED_BYTES = 7     # compared at a time; the key's last byte says how many the string had left
+
+
+cdef struct Key:
+    uint64_t low, high
+
+
+cdef struct Item:
+    uint64_t key
+    int64_t label
+
+
+cdef struct Dictionary:
+    int32_t* slots       # a label's number, or -1
+    int bits             # 2^bits slots are in use
+    Key* keys
+    String* labels
+    Py_ssize_t n_labels
+
+
+cdef inline uint64_t first_bytes(uint64_t word, int64_t n) noexcept nogil:
+    """With all but its first n bytes cleared, for any n."""
+    n = min(max(n, 0), 8)
+    return word & ~((~<uint64_t> 0 << 4 * n) << 4 * n)
+
+
+cdef inline uint64_t mix(uint64_t state, uint64_t word) noexcept nogil:
+    state = (state ^ word) * MIX_LOW
+    return state ^ (state >> 32)
+
+
+cdef inline Key key_of(String text) noexcept nogil:
+    """Equal for equal strings, and for short strings only then."""
+    cdef uint8_t[16] padded
+    cdef uint64_t state = 0
+    cdef int64_t i = 0
+    if text.size > SHORT_BYTES:
+        while i + 8 < text.size:
+            state = mix(state, load_word(text.at + i))
+            i += 8
+        return Key(mix(state, load_word(text.at + text.size - 8)), LONG_MARK | <uint64_t> text.size)
+    if text.room < 16:
+        memset(padded, 0, 16)
+        if text.size > 0:
+            memcpy(padded, text.at, text.size)
+        text.at = padded
+    return Key(
+        first_bytes(load_word(text.at), text.size),
+        first_bytes(load_word(text.at + 8), text.size - 8) | (<uint64_t> text.size << 56),
+    )
+
+
+cdef inline uint64_t home_slot(Key key, int bits) noexcept nogil:
+    cdef uint64_t state = key.low * MIX_LOW + key.high * MIX_HIGH
+    return ((state ^ (state >> 29)) * MIX_LOW) >> (64 - bits)
+
+
+cdef inline void spread_over(Dictionary* table, int bits) noexcept nogil:
+    """Put the labels into 2^bits slots, for which there must be memory."""
+    cdef Py_ssize_t label
+    cdef uint64_t slot, last = (<uint64_t> 1 << bits) - 1
+    table.bits = bits
+    memset(table.slots, 0xFF, (last + 1) * sizeof(int32_t))
+    for label in range(table.n_labels):
+        slot = home_slot(table.keys[label], bits)
+        while table.slots[slot] >= 0:
+            slot = (slot + 1) & last
+        table.slots[slot] = <int32_t> label
+
+
+cdef inline int bits_for(Py_ssize_t n_labels) noexcept nogil:
+    cdef int bits = 6
+    while (<Py_ssize_t> 1 << bits) < SLOTS_PER_LABEL * n_labels:
+        bits += 1
+    return bits
+
+
+cdef inline int32_t number_of(Dictionary* table, String text, Key key, uint64_t slot) noexcept nogil:
+    """The string's number, which is a new one if it was not there. `slot` is its home."""
+    cdef int32_t label = table.slots[slot]
+    while label >= 0:
+        if not (table.keys[label].low ^ key.low) | (table.keys[label].high ^ key.high):
+            if text.size <= SHORT_BYTES or memcmp(table.labels[label].at, text.at, text.size) == 0:
+                return label
+        slot = (slot + 1) & ((<uint64_t> 1 << table.bits) - 1)
+        label = table.slots[slot]
+    label = table.slots[slot] = <int32_t> table.n_labels
+    table.keys[label], table.labels[label] = key, text
+    table.n_labels += 1
+    return label
+
+
+cdef inline void number_block(Dictionary* table, const String* texts, Py_ssize_t n, int32_t* codes) noexcept nogil:
+    """Number up to BLOCK strings, -1 for a missing one. The table must have room for n more."""
+    cdef Key[BLOCK] keys
+    cdef uint64_t[BLOCK] homes
+    cdef Py_ssize_t i
+    cdef int bits = table.bits
+    for i in range(n):
+        keys[i] = key_of(texts[i])
+        homes[i] = home_slot(keys[i], bits)
+        prefetch(table.slots, homes[i] * sizeof(int32_t))
+    if bits > CACHED_BITS:
+        for i in range(n):
+            prefetch(table.keys, table.slots[homes[i]] * <Py_ssize_t> sizeof(Key))
+    for i in range(n):
+        codes[i] = -1 if texts[i].size < 0 else number_of(table, texts[i], keys[i], homes[i])
+
+
+cdef inline void merge_sort(Item* items, Item* spare, Py_ssize_t n) noexcept nogil:
+    """By key. The merge picks by arithmetic, since a branch on random keys is never foreseen."""
+    cdef Py_ssize_t i = 0, j = n // 2, k = 0, half = n // 2
+    cdef bint right
+    if n < 2:
+        return
+    merge_sort(items, spare, half)
+    merge_sort(items + half, spare, n - half)
+    memcpy(spare, items, n * sizeof(Item))
+    while i < half and j < n:
+        right = spare[j].key < spare[i].key
+        items[k] = spare[i + (j - i) * right]
+        i, j, k = i + 1 - right, j + right, k + 1
+    while i < half:
+        items[k] = spare[i]
+        i, k = i + 1, k + 1
+
+
+cdef inline int64_t shared_prefix(const String* labels, const Item* items, Py_ssize_t n, int64_t depth) noexcept nogil:
+    """How many bytes all these labels have in common, given that they have `depth`."""
+    cdef String first = labels[items[0].label], other
+    cdef int64_t at, shared = first.size
+    cdef Py_ssize_t i
+    for i in range(1, n):
+        other, at = labels[items[i].label], depth
+        shared = min(shared, other.size)
+        while at + 8 <= shared and load_word(other.at + at) == load_word(first.at + at):
+            at += 8
+        while at < shared and other.at[at] == first.at[at]:
+            at += 1
+        shared = at
+    return shared
+
+
+cdef inline uint64_t sort_key(String text, int64_t depth) noexcept nogil:
+    cdef int64_t i, left = text.size - depth
+    cdef uint64_t key = min(left, SORTED_BYTES + 1)
+    for i in range(min(left, SORTED_BYTES)):
+        key |= <uint64_t> text.at[depth + i] << (56 - 8 * i)
+    return key
+
+
+cdef inline void sort_labels(const String* labels, Item* items, Item* spare, Py_ssize_t n, int64_t depth) noexcept nogil:
+    """Sort distinct labels that agree in their first `depth` bytes. UTF-8 sorts as Python's strings do."""
+    cdef Py_ssize_t i, run = 0
+    if n < 2:
+        return
+    depth = shared_prefix(labels, items, n, depth)
+    for i in range(n):
+        items[i].key = sort_key(labels[items[i].label], depth)
+    merge_sort(items, spare, n)
+    for i in range(1, n + 1):
+        if i == n or items[i].key != items[run].key:
+            if i - run > 1:
+                sort_labels(labels, items + run, spare, i - run, depth + SORTED_BYTES)
+            run = i

@@ -1,0 +1,360 @@
+"""Text as codes. Columns come from Arrow's buffers, from Python's strings or from NumPy's.
+
+Packed strings are a pair: UTF-8 bytes end to end with PADDING spare ones, and n + 1 offsets into them. How many
+distinct labels a column holds is not known beforehand, so this kernel grows its tables as it goes.
+"""
+
+from cpython.pycapsule cimport PyCapsule_GetPointer
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint32_t, uint64_t
+from libc.string cimport memcpy
+
+from rows.arrow cimport ArrowArray, ArrowArrayStream, ArrowSchema
+from rows.dictionary cimport BLOCK, Dictionary, Item, Key, bits_for, number_block, sort_labels, spread_over
+from rows.lookalikes cimport NON_ASCII, screen_labels
+from rows.strings cimport (
+    LONG_OFFSETS, PAGE_BITS, SHORT_OFFSETS, VIEWS, Chunk, Layout, String, Strings, chunk_of, gather_strings, load_int32,
+    load_word, prefetch, string_at,
+)
+
+import numpy as np
+
+
+cdef extern from "Python.h":
+    const char* PyUnicode_AsUTF8AndSize(object text, Py_ssize_t* size) except NULL
+    object PyUnicode_DecodeUTF8(const char* text, Py_ssize_t size, const char* errors)
+
+
+cdef enum:
+    PADDING = 16
+    FIRST_LABELS = 512  # what a table starts with room for: with fewer, a handful of labels would often collide
+    OBJECTS_AHEAD = 16
+
+MARK_NON_ASCII = NON_ASCII
+LAYOUTS = {b"u": SHORT_OFFSETS, b"U": LONG_OFFSETS, b"vu": VIEWS}
+
+
+cdef void* memory_of(uint8_t[::1] array) noexcept:
+    return &array[0]
+
+
+cdef class OwnedArray:
+    """One array of a stream, given back to its maker when the column goes."""
+
+    cdef ArrowArray array
+
+    def __dealloc__(self):
+        if self.array.release != NULL:
+            self.array.release(&self.array)
+
+
+cdef class TextColumn:
+    """A column of strings that kernels can read. It holds on to the memory that it points into."""
+
+    cdef Strings strings
+    cdef Chunk* chunks
+    cdef Py_ssize_t n_chunks, n_rows
+    cdef readonly bint has_missing
+    cdef list owners
+
+    def __len__(self):
+        return self.n_rows
+
+    cdef void start(self, Layout layout, Py_ssize_t most_chunks, owners):
+        table = np.zeros((most_chunks + 1) * sizeof(Chunk), np.uint8)
+        self.owners, self.chunks = [owners, table], <Chunk*> memory_of(table)
+        self.strings.layout, self.strings.chunks = layout, self.chunks
+
+    cdef void add(self, const ArrowArray* array) noexcept:
+        if array.length == 0:
+            return
+        cdef Chunk* chunk = &self.chunks[self.n_chunks]
+        cdef int64_t width = self.strings.layout
+        cdef const uint8_t* last
+        chunk.first, chunk.end = self.n_rows, self.n_rows + array.length
+        chunk.entries = <const uint8_t*> array.buffers[1] + array.offset * width
+        chunk.valid, chunk.first_bit = <const uint8_t*> array.buffers[0] if array.null_count else NULL, array.offset
+        if self.strings.layout == VIEWS:
+            chunk.buffers = <const uint8_t**> array.buffers + 2
+            chunk.buffer_sizes = <const int64_t*> array.buffers[array.n_buffers - 1]
+        else:
+            last, chunk.data = chunk.entries + array.length * width, <const uint8_t*> array.buffers[2]
+            chunk.data_size = load_int32(last) if self.strings.layout == SHORT_OFFSETS else <int64_t> load_word(last)
+        self.has_missing |= chunk.valid != NULL
+        self.n_chunks, self.n_rows = self.n_chunks + 1, chunk.end
+
+    cdef TextColumn finish(self):
+        cdef int32_t[::1] page_chunk = np.zeros((self.n_rows >> PAGE_BITS) + 1, np.int32)
+        cdef Py_ssize_t page
+        cdef int32_t chunk = 0
+        for page in range(page_chunk.shape[0]):
+            while chunk + 1 < self.n_chunks and self.chunks[chunk].end <= page << PAGE_BITS:
+                chunk += 1
+            page_chunk[page] = chunk
+        self.owners.append(page_chunk)
+        self.strings.page_chunk = &page_chunk[0]
+        return self
+
+
+def from_arrays(list capsules):
+    """From each chunk's ``__arrow_c_array__()``. They must be strings of one layout, and there must be one."""
+    cdef TextColumn column = TextColumn()
+    column.start(LAYOUTS[(<ArrowSchema*> PyCapsule_GetPointer(capsules[0][0], "arrow_schema")).format], len(capsules),
+                 capsules)
+    for _, capsule in capsules:
+        column.add(<ArrowArray*> PyCapsule_GetPointer(capsule, "arrow_array"))
+    return column.finish()
+
+
+def from_stream(capsule):
+    """From the ``__arrow_c_stream__()`` of a column of strings."""
+    cdef ArrowArrayStream* stream = <ArrowArrayStream*> PyCapsule_GetPointer(capsule, "arrow_array_stream")
+    cdef ArrowSchema schema
+    cdef OwnedArray owned
+    cdef TextColumn column = TextColumn()
+    if stream.get_schema(stream, &schema):
+        raise ValueError("an Arrow stream could not be read")
+    kind = <bytes> schema.format
+    schema.release(&schema)
+    arrays = []
+    while True:
+        owned = OwnedArray()
+        if stream.get_next(stream, &owned.array):
+            raise ValueError("an Arrow stream could not be read")
+        if owned.array.release == NULL:
+            break
+        arrays.append(owned)
+    column.start(LAYOUTS[kind], len(arrays), arrays)
+    for owned in arrays:
+        column.add(&owned.array)
+    return column.finish()
+
+
+def from_packed(const uint8_t[::1] data, const int64_t[::1] offsets, const uint8_t[::1] valid=None):
+    """`valid` has a bit per string, the least first."""
+    cdef TextColumn column = TextColumn()
+    cdef const void* buffers[3]
+    cdef ArrowArray array
+    buffers[0], buffers[1], buffers[2] = &valid[0] if valid is not None else NULL, &offsets[0], &data[0]
+    array.length, array.null_count, array.offset, array.buffers = offsets.shape[0] - 1, valid is not None, 0, buffers
+    column.start(LONG_OFFSETS, 1, (data, offsets, valid))
+    column.add(&array)
+    return column.finish()
+
+
+def from_objects(values, na, nat):
+    """From a contiguous array of Python objects; None if one is neither a string nor None, NaN, `na` or `nat`."""
+    cdef void** objects = <void**> <size_t> values.__array_interface__["data"][0]
+    cdef Py_ssize_t i, size = 0, used = 0, n = len(values)
+    cdef const char* text
+    cdef int64_t[::1] offsets = np.empty(n + 1, np.int64)
+    cdef uint8_t[::1] valid = None, larger, data = np.empty(12 * n + PADDING, np.uint8)
+    offsets[0] = 0
+    for i in range(n):
+        prefetch(objects[min(i + OBJECTS_AHEAD, n - 1)], 32)
+        value = <object> objects[i]
+        if type(value) is str or isinstance(value, np.str_):
+            try:
+                text = PyUnicode_AsUTF8AndSize(value, &size)
+            except UnicodeEncodeError:
+                return None
+            if used + size + PADDING > data.shape[0]:
+                larger = np.empty(2 * (used + size + PADDING), np.uint8)
+                memcpy(&larger[0], &data[0], used)
+                data = larger
+            memcpy(&data[used], text, size)
+            used += size
+        elif value is None or value is na or value is nat or (isinstance(value, float) and value != value):
+            if valid is None:
+                valid = np.full(n // 8 + 1, 255, np.uint8)
+            valid[i >> 3] &= ~(1 << (i & 7))
+        else:
+            return None
+        offsets[i + 1] = used
+    return from_packed(data, offsets, valid)
+
+
+def from_code_points(const uint32_t[:, ::1] points):
+    """From NumPy's fixed-width text, viewed as a row of code points per string."""
+    cdef Py_ssize_t i, j, k, size, used = 0, n = points.shape[0], width = points.shape[1]
+    cdef uint32_t point, every = 0
+    cdef int following
+    with nogil:
+        for i in range(n):
+            for j in range(width):
+                every |= points[i, j]
+    cdef int64_t[::1] offsets = np.zeros(n + 1, np.int64)
+    cdef uint8_t[::1] data = np.empty(n * width * (1 if every < 0x80 else 4) + PADDING, np.uint8)
+    with nogil:
+        for i in range(n):
+            size = width
+            while size and not points[i, size - 1]:
+                size -= 1
+            for j in range(size):
+                point = points[i, j]
+                following = (point >= 0x80) + (point >= 0x800) + (point >= 0x10000)
+                data[used] = <uint8_t> ((0xFF80 >> following if following else 0) | (point >> 6 * following))
+                for k in range(following):
+                    data[used + following - k] = 0x80 | ((point >> 6 * k) & 0x3F)
+                used += 1 + following
+            offsets[i + 1] = used
+    return from_packed(data, offsets)
+
+
+cdef class Coder:
+    """One thread's table, and the labels that it has found, group after group."""
+
+    cdef Dictionary table
+    cdef Item* items         # twice the capacity: for sorting, and its spare
+    cdef Py_ssize_t capacity
+    cdef object memory
+    cdef uint8_t[::1] data
+    cdef int64_t[::1] offsets
+    cdef Py_ssize_t n_packed
+
+    def __cinit__(self):
+        self.data, self.offsets = np.empty(4096, np.uint8), np.zeros(256, np.int64)
+
+    cdef int grow_table(self, Py_ssize_t n_labels) except -1:
+        cdef Py_ssize_t capacity = max(4 * self.capacity, n_labels), n_slots = <Py_ssize_t> 1 << bits_for(capacity)
+        memory = np.empty(capacity * (sizeof(Key) + sizeof(String) + 2 * sizeof(Item)) + n_slots * 4, np.uint8)
+        cdef Key* keys = <Key*> memory_of(memory)
+        cdef String* labels = <String*> (keys + capacity)
+        if self.table.n_labels:
+            memcpy(keys, self.table.keys, self.table.n_labels * sizeof(Key))
+            memcpy(labels, self.table.labels, self.table.n_labels * sizeof(String))
+        self.table.keys, self.table.labels, self.items = keys, labels, <Item*> (labels + capacity)
+        self.table.slots, self.table.bits = <int32_t*> (self.items + 2 * capacity), 0
+        self.capacity, self.memory = capacity, memory
+        return 0
+
+    cdef int grow_packed(self, Py_ssize_t n_labels, Py_ssize_t n_bytes) except -1:
+        cdef uint8_t[::1] data = np.empty(2 * n_bytes, np.uint8)
+        cdef int64_t[::1] offsets = np.empty(2 * n_labels + 1, np.int64)
+        memcpy(&data[0], &self.data[0], self.offsets[self.n_packed])
+        memcpy(&offsets[0], &self.offsets[0], (self.n_packed + 1) * sizeof(int64_t))
+        self.data, self.offsets = data, offsets
+        return 0
+
+    cdef int make_room(self, Py_ssize_t n_labels) except -1 nogil:
+        if n_labels > self.capacity:
+            with gil:
+                self.grow_table(n_labels)
+        if bits_for(n_labels) > self.table.bits:
+            spread_over(&self.table, bits_for(n_labels))
+        return 0
+
+    cdef int number_rows(self, const Strings* column, const int64_t* order, Py_ssize_t n_known, Py_ssize_t first,
+                         Py_ssize_t end, int32_t* codes) except -1 nogil:
+        """Number the strings of the rows [first, end), or of those entries of `order`, from 0."""
+        cdef String[BLOCK] texts
+        cdef const Chunk* chunk
+        cdef Py_ssize_t i, n
+        self.table.n_labels = self.table.bits = 0
+        self.make_room(min(end - first, FIRST_LABELS) + 1)
+        while first < end:
+            n = min(end - first, BLOCK)
+            if order != NULL:
+                gather_strings(column, order + first, n, n_known - first, texts)
+            else:
+                chunk = chunk_of(column, first)
+                n = min(n, chunk.end - first)
+                for i in range(n):
+                    texts[i] = string_at(chunk, column.layout, first + i)
+            self.make_room(self.table.n_labels + n)
+            number_block(&self.table, texts, n, codes + first)
+            first += n
+        return 0
+
+    cdef void sort(self, int32_t* codes, Py_ssize_t n) noexcept nogil:
+        """Renumber by the labels' order."""
+        cdef Py_ssize_t i
+        cdef int32_t* rank = self.table.slots + 1
+        sort_labels(self.table.labels, self.items, self.items + self.capacity, self.table.n_labels, 0)
+        self.table.slots[0] = -1
+        for i in range(self.table.n_labels):
+            rank[self.items[i].label] = <int32_t> i
+        for i in range(n):
+            codes[i] = rank[codes[i]]
+
+    cdef int pack(self) except -1 nogil:
+        """Copy out the labels, in the order of `items`."""
+        cdef Py_ssize_t i, n_labels = self.n_packed + self.table.n_labels
+        cdef int64_t used = self.offsets[self.n_packed], n_bytes = used + PADDING
+        cdef String label
+        for i in range(self.table.n_labels):
+            n_bytes += self.table.labels[i].size
+        if n_bytes > self.data.shape[0] or n_labels >= self.offsets.shape[0]:
+            with gil:
+                self.grow_packed(n_labels, n_bytes)
+        for i in range(self.table.n_labels):
+            label = self.table.labels[self.items[i].label]
+            if label.size <= PADDING <= label.room:  # a copy of known size takes one instruction
+                memcpy(&self.data[used], label.at, PADDING)
+            elif label.size:
+                memcpy(&self.data[used], label.at, label.size)
+            used += label.size
+            self.offsets[self.n_packed + i + 1] = used
+        self.n_packed = n_labels
+        return 0
+
+
+def code_chunk(double[::1] work, Py_ssize_t start, Py_ssize_t stop, *, TextColumn column, const int64_t[::1] order,
+               const int64_t[::1] offsets, bint sort, int32_t[::1] codes, int64_t[::1] n_labels, dict found):
+    """Code each group's strings from 0: in sorted order, or else as they first appear. A missing one is -1.
+
+    Group k is the rows [offsets[k], offsets[k + 1]), or those entries of `order` unless that is None.
+    ``found[start]`` gets the bytes of these groups' labels, and where each ends.
+    """
+    cdef Coder coder = Coder()
+    cdef Py_ssize_t i, k, n_known = 0 if order is None else order.shape[0]
+    cdef const int64_t* rows = NULL
+    if order is not None:
+        rows = &order[0]
+    with nogil:
+        for k in range(start, stop):
+            coder.number_rows(&column.strings, rows, n_known, offsets[k], offsets[k + 1], &codes[0])
+            n_labels[k] = coder.table.n_labels
+            for i in range(n_labels[k]):
+                coder.items[i].label = i
+            if sort:
+                coder.sort(&codes[offsets[k]], offsets[k + 1] - offsets[k])
+            coder.pack()
+    ends = np.asarray(coder.offsets)[1 : coder.n_packed + 1]
+    found[start] = np.asarray(coder.data)[: coder.offsets[coder.n_packed]], ends
+
+
+def join_packed(list parts):
+    """Packed strings from what `code_chunk` found."""
+    sizes = [len(data) for data, _ in parts]
+    shifts = np.cumsum([0, *sizes]).tolist() if len(parts) > 1 else [0]
+    data = np.concatenate([*[data for data, _ in parts], np.zeros(PADDING, np.uint8)])
+    return data, np.concatenate([np.zeros(1, np.int64), *[ends + shift for (_, ends), shift in zip(parts, shifts)]])
+
+
+def screen_chunk(double[::1] work, Py_ssize_t start, Py_ssize_t stop, *, const uint8_t[::1] data,
+                 const int64_t[::1] offsets, const int64_t[::1] firsts, uint8_t[::1] marks):
+    """Mark the packed labels that deserve a closer look. Group k has the labels [firsts[k], firsts[k + 1])."""
+    cdef Py_ssize_t k, most = 0
+    for k in range(start, stop):
+        most = max(most, firsts[k + 1] - firsts[k])
+    cdef int32_t[::1] slots = np.empty(<Py_ssize_t> 1 << bits_for(most), np.int32)
+    cdef uint64_t[::1] hashes = np.empty(most + 1, np.uint64)
+    with nogil:
+        for k in range(start, stop):
+            screen_labels(&data[0], &offsets[firsts[k]], firsts[k + 1] - firsts[k], &slots[0], &hashes[0],
+                          &marks[firsts[k]])
+
+
+def decode(const uint8_t[::1] data, const int64_t[::1] offsets, const int64_t[::1] positions):
+    """Some packed strings, as a list."""
+    cdef Py_ssize_t i
+    cdef int64_t at
+    cdef const char* text
+    labels = []
+    for i in range(positions.shape[0]):
+        at = positions[i]
+        if not 0 <= at < offsets.shape[0] - 1:
+            raise IndexError(f"there is no label {at}")
+        text = <const char*> &data[offsets[at]]
+        labels.append(PyUnicode_DecodeUTF8(text, offsets[at + 1] - offsets[at], "surrogatepass"))
+    return labels
