@@ -21,7 +21,7 @@ def library_of(thing: object) -> str:
 
 
 def as_column(values: Any, argument: str) -> Values:
-    """A Series, an Arrow array, a list or an array, with no label turned into another kind. An array keeps its shape."""
+    """A Series, an Arrow array, a list or an array, with no label turned into another kind. Shapes are kept."""
     if isinstance(values, pd.Series | pd.Index):
         if isinstance(values.dtype, np.dtype):
             return values.to_numpy()

@@ -4,7 +4,7 @@ import functools
 import re
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import formulaic
@@ -207,7 +207,8 @@ def _levels_in_use(column: pd.Series) -> pd.Categorical:
     """`ordered` comes in true for a user's categorical, whose order is kept."""
     coded = Labels(column.cat.codes.to_numpy(np.int64), column.cat.categories, categorical=True)
     labels = batch_labels(
-        coded if column.cat.ordered else Labels(coded.without_unused().codes, coded.without_unused().levels), keep_unused=False
+        coded if column.cat.ordered else Labels(coded.without_unused().codes, coded.without_unused().levels),
+        keep_unused=False,
     )
     # formulaic needs a level, also where no row is left to fit.
     levels = labels.levels if len(labels.levels) else coded.levels if len(coded.levels) else pd.Index([""])

@@ -78,8 +78,8 @@ def join(frame: Frame, keys: pd.Index | None, argument: str, other: str) -> Fram
         if not is_default(keys) and frame.n_rows == len(keys):
             named = " and ".join(repr(name) for name in keys.names if name is not None)
             warn(
-                f"{argument} does not hold the keys of {other}{f', {named}' if named else ''}, so its rows are taken in "
-                f"their order: {sample(keys)}; add the keys, as {'columns or as ' if named else ''}its index"
+                f"{argument} does not hold the keys of {other}, so its rows are taken in their order: {sample(keys)}; "
+                + (f"add {named}, as a column or as its index" if named else "give it those as its index")
             )
         return frame
     assert groups.batch.keys is not None

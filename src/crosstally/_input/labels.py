@@ -26,7 +26,7 @@ _NATURAL_KINDS = ("date", "datetime", "time", "timedelta", "decimal", "period", 
 
 
 class Labels:
-    """Codes that index `levels`, -1 where a label is missing. They may be the caller's own array: never write to them."""
+    """Codes that index `levels`, -1 where a label is missing. They may be the caller's: never write to them."""
 
     def __init__(
         self,

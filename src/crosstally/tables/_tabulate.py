@@ -12,8 +12,8 @@ from .._core.runner import Runner
 from .._core.status import Status
 from .._core.types import By, Errors, Floats, Indices, Missing, Progress, Shape, per_fit
 from .._input.pieces import cut_rows
-from .._kernels import grouping
 from .._input.tables_container import Tables
+from .._kernels import grouping
 
 if TYPE_CHECKING:
     from .._input.groups import Groups
