@@ -4,6 +4,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import crosstally as ct
+from crosstally._kernels import ipf
 from crosstally.tables import _design
 from tests.helpers import assert_same_bits, assert_well_behaved, frozen
 from tests.tables import equations
@@ -29,7 +30,7 @@ def test_equals_glm(model, bound):
 @pytest.mark.parametrize("number", range(60))
 def test_random_fits_meet_their_equations(number, monkeypatch):
     if number % 4 == 0:
-        monkeypatch.setattr(_design, "_LANE_CELLS", 0)
+        monkeypatch.setattr(ipf, "LANE_CELLS", 0)
         monkeypatch.setattr(_design, "_REMEMBERED_SIZE", 0)
     rng = np.random.default_rng([1, number])
     shape = equations.random_shape(rng, square=True)

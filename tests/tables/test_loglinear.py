@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import crosstally as ct
+from crosstally._kernels import ipf
 from crosstally.tables import _design
 from tests.helpers import assert_same_bits, assert_well_behaved, frozen
 from tests.tables import equations
@@ -159,7 +160,7 @@ def test_a_table_that_is_empty_outside_its_exclusions_is_on_the_boundary():
 
 @pytest.mark.parametrize("model", ["quasi-independence", "quasi-symmetry", "symmetric-independence", PAIRS])
 def test_the_kernel_for_large_tables_meets_the_equations(model, monkeypatch):
-    monkeypatch.setattr(_design, "_LANE_CELLS", 0)
+    monkeypatch.setattr(ipf, "LANE_CELLS", 0)
     monkeypatch.setattr(_design, "_REMEMBERED_SIZE", 0)
     shape = (3, 3, 3) if model == PAIRS else (5, 5)
     tables = np.random.default_rng(6).poisson(0.6, (10, *shape)).astype(float)

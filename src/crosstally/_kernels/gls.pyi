@@ -1,7 +1,13 @@
+from typing import Any
+
 from .._core.types import Codes, Floats, Indices
 
-def work_size(width: int, p: int) -> int: ...
+def plan(*, n_functions: int, width: int, p: int) -> dict[str, Any]: ...
 def gls_chunk(
+    work: Floats,
+    start: int,
+    stop: int,
+    *,
     values: Floats,
     blocks: Floats,
     designs: Floats,
@@ -11,7 +17,5 @@ def gls_chunk(
     cov: Floats,
     statistic: Floats,
     status: Codes,
-    work: Floats,
-    start: int,
-    stop: int,
+    singular_cov: Codes,
 ) -> None: ...

@@ -1,15 +1,45 @@
+from typing import Any, Literal
+
 import numpy as np
 from numpy.typing import NDArray
 
-from .._core.types import Codes, Floats, Indices
-from ..tables._design import Design
+from .._core.types import Codes, Flags, Floats, Indices, Shape
 
-def list_members(labels: NDArray[np.int32], starts: NDArray[np.int32], members: NDArray[np.int32]) -> None: ...
-def work_size(design: Design) -> int: ...
-def rake_work_size(design: Design) -> int: ...
-def agreement_work_size(design: Design) -> int: ...
+MAX_PARAMETERS: int
+LANE_CELLS: int
+LANE_SLOTS: int
+TEST_FIGURES: tuple[str, ...]
+LOGLINEAR_FIGURES: tuple[str, ...]
+AGREEMENT_FIGURES: tuple[str, ...]
+
+class Model:
+    offsets: Indices
+    n_cells: int
+    n_labels: int
+    n_first: int
+    n_slots: int
+    rank: int
+    step: int
+    def __init__(
+        self,
+        *,
+        labels: NDArray[np.int32],
+        offsets: Indices,
+        independent: Flags,
+        n_tied: int,
+        grid: Shape | None,
+        raking: bool,
+    ) -> None: ...
+    def plan(
+        self, job: Literal["loglinear", "cell_tests", "leverages", "effects", "rake", "agreement"]
+    ) -> dict[str, Any]: ...
+
 def loglinear_chunk(
-    design: Design,
+    work: Floats,
+    start: int,
+    stop: int,
+    *,
+    model: Model,
     tol: float,
     max_iter: int,
     tables: Floats,
@@ -20,43 +50,46 @@ def loglinear_chunk(
     status: Codes,
     compact: NDArray[np.float32],
     lossy: Codes,
+) -> None: ...
+def cell_tests_chunk(
     work: Floats,
     start: int,
     stop: int,
-) -> None: ...
-def cell_tests_chunk(
-    design: Design,
+    *,
+    model: Model,
     tol: float,
     max_iter: int,
     tables: Floats,
     exclude: Codes,
-    whole: Floats,
-    status: Codes,
+    whole_g2: Floats,
+    whole_df: Floats,
+    whole_status: Codes,
     figures: Floats,
-    stuck: Codes,
+    refit_failed: Codes,
+) -> None: ...
+def leverages_chunk(
+    work: Floats, start: int, stop: int, *, model: Model, fitted: Floats, exclude: Codes, leverages: Floats
+) -> None: ...
+def effects_chunk(
     work: Floats,
     start: int,
     stop: int,
-) -> None: ...
-def leverage_chunk(
-    design: Design, fitted: Floats, exclude: Codes, leverages: Floats, work: Floats, start: int, stop: int
-) -> None: ...
-def effects_chunk(
-    design: Design,
+    *,
+    model: Model,
     fitted: Floats,
     exclude: Codes,
     effects: Floats,
     own_variance: Floats,
     rank: Floats,
+) -> None: ...
+def rake_chunk(
     work: Floats,
     start: int,
     stop: int,
-) -> None: ...
-def rake_chunk(
-    design: Design,
+    *,
+    model: Model,
     tol: float,
     max_iter: int,
-    offsets: Indices,
     seeds: Floats,
     seed_rows: Indices,
     targets: Floats,
@@ -66,12 +99,13 @@ def rake_chunk(
     gaps: Floats,
     iterations: Indices,
     status: Codes,
+) -> None: ...
+def agreement_chunk(
     work: Floats,
     start: int,
     stop: int,
-) -> None: ...
-def agreement_chunk(
-    design: Design,
+    *,
+    model: Model,
     tol: float,
     max_iter: int,
     constrain: bool,
@@ -84,7 +118,4 @@ def agreement_chunk(
     figures: Floats,
     iterations: Indices,
     status: Codes,
-    work: Floats,
-    start: int,
-    stop: int,
 ) -> None: ...

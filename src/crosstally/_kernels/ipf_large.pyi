@@ -1,1 +1,1 @@
-from .ipf import *  # noqa: F403
+ROUTINES: object

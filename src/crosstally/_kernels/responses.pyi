@@ -1,9 +1,20 @@
+from typing import Any
+
 from .._core.types import Codes, Floats, Indices
 
-def work_size(s: int, r: int, q: int, width: int, steps: Indices) -> int: ...
+KINDS: tuple[str, ...]
+ELEMENTWISE: dict[str, int]
+
+def plan(
+    *, n_samples: int, n_categories: int, n_functions: int, width: int, steps: Indices, numbers: Floats
+) -> dict[str, Any]: ...
 def responses_chunk(
+    work: Floats,
+    start: int,
+    stop: int,
+    *,
     counts: Floats,
-    kind: int,
+    response: str,
     steps: Indices,
     numbers: Floats,
     add: float,
@@ -12,7 +23,4 @@ def responses_chunk(
     values: Floats,
     blocks: Floats,
     status: Codes,
-    work: Floats,
-    start: int,
-    stop: int,
 ) -> None: ...

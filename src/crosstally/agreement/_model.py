@@ -12,6 +12,7 @@ from .._core.runner import Runner
 from .._core.status import Status
 from .._core.types import Codes, Errors, Floats, Index, Indices, PerFit, PerFitCount, Progress, Shape
 from .._inference.inference import Likelihood, normal_interval
+from .._kernels import ipf
 from ..tables._container import cell_axes
 from ..tables._design import design_for, mask_rows, read_model
 from ..tables._input import INVALID_COUNTS, TableBatch, as_tables
@@ -19,7 +20,6 @@ from ..tables._input import INVALID_COUNTS, TableBatch, as_tables
 #: From the simplest, which is the order in which "auto" tries them.
 CHANCE_MODELS = ("quasi-equiprobability", "symmetric-independence", "quasi-independence")
 _AUTO_LEVEL = 0.05
-_FIGURES = ("probability", "se", "systematic_probability", "disagreement", "g2", "df", "pvalue")
 
 
 @record
@@ -83,19 +83,19 @@ class AgreementModelResult(Result):
 class _Cells(NamedTuple):
     """Flat tables, and masks with one row for all of them or one for each."""
 
-    counts: Floats
+    tables: Floats
     agree: Codes
     chance: Codes
     exclude: Codes
 
     def take(self, positions: Indices) -> "_Cells":
-        return _Cells(self.counts[positions], *(mask[positions] if len(mask) > 1 else mask for mask in self[1:]))
+        return _Cells(self.tables[positions], *(mask[positions] if len(mask) > 1 else mask for mask in self[1:]))
 
 
 class _Fits(NamedTuple):
     fitted: Floats
     by_cell: Floats
-    #: A row for each of `_FIGURES`, then three for the test against chance.
+    #: A row for each of `ipf.AGREEMENT_FIGURES`.
     figures: Floats
     iterations: Indices
     status: Codes
@@ -182,7 +182,7 @@ def agreement_model(
     names = np.empty(batch.size, object)
     names.fill(first)
     for name in later:
-        fitting = (fits.status <= Status.BOUNDARY) & (fits.figures[_FIGURES.index("pvalue")] > _AUTO_LEVEL)
+        fitting = (fits.status <= Status.BOUNDARY) & (fits.figures[ipf.AGREEMENT_FIGURES.index("pvalue")] > _AUTO_LEVEL)
         rejected = np.flatnonzero(~fitting)
         wider = _fit(cells.take(rejected), shape, name, options, runner, quiet=True)
         identified = np.flatnonzero(wider.status < Status.SINGULAR)
@@ -191,6 +191,8 @@ def agreement_model(
     if later:
         runner.report_done(batch.size)
 
+    figures = dict(zip(ipf.AGREEMENT_FIGURES, fits.figures, strict=True))
+    against_chance = batch.test(fits.status, *(figures.pop(f"chance_{name}") for name in ipf.TEST_FIGURES))
     by_cell = fits.by_cell.reshape(-1, *shape)
     diagonal: Any = (slice(None), *[np.arange(shape[0])] * len(shape))
     return batch.finish(
@@ -198,11 +200,11 @@ def agreement_model(
         runner,
         fits.status,
         invalid=INVALID_COUNTS,
-        **dict(zip(_FIGURES, fits.figures, strict=False)),
+        **figures,
         by_cell=by_cell,
         by_category=by_cell[diagonal],
         fitted=fits.fitted.reshape(-1, *shape),
-        against_chance=batch.test(fits.status, *fits.figures[len(_FIGURES) :]),
+        against_chance=against_chance,
         model=names,
         iterations=fits.iterations,
         levels=given.levels,
@@ -223,15 +225,15 @@ def _read_cells(given: TableBatch, agree: Any, systematic: Any) -> _Cells:
 def _fit(
     cells: _Cells, shape: Shape, model: str, options: tuple[float, int, bool], runner: Runner, *, quiet: bool
 ) -> _Fits:
-    design, n = design_for(shape, read_model(model, shape)), len(cells.counts)
+    design, n = design_for(shape, read_model(model, shape)), len(cells.tables)
     fits = _Fits(
-        np.empty(cells.counts.shape),
-        np.empty(cells.counts.shape),
-        np.empty((len(_FIGURES) + 3, n)),
+        np.empty(cells.tables.shape),
+        np.empty(cells.tables.shape),
+        np.empty((len(ipf.AGREEMENT_FIGURES), n)),
         np.zeros(n, np.int64),
         np.full(n, Status.NOT_CONVERGED, np.uint8),
     )
-    kernel = partial(design.kernel.agreement_chunk, design, *options, *cells, *fits)
-    work = design.kernel.agreement_work_size(design)
-    runner.run(kernel, n, cost=10 * design.cost, work=work, step=design.step, quiet=quiet)
+    tol, max_iter, constrain = options
+    problem = {"model": design, "tol": tol, "max_iter": max_iter, "constrain": constrain, **cells._asdict()}
+    runner.run(partial(ipf.agreement_chunk, **problem, **fits._asdict()), n, **design.plan("agreement"), quiet=quiet)
     return fits

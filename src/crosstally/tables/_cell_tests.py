@@ -11,6 +11,7 @@ from .._core.runner import Runner
 from .._core.status import Status
 from .._core.types import Errors, Progress
 from .._input.tables import INVALID_COUNTS
+from .._kernels import ipf
 from ._design import mask_rows
 from ._loglinear import fit_tables, read_problem
 
@@ -60,20 +61,27 @@ def cell_tests(
     array([33.7, 25.7, 45.4])
     """
     runner = Runner(errors, threads, progress)
-    stopping = check_iteration(tol, max_iter)
+    tol, max_iter = check_iteration(tol, max_iter)
     given, _, design = read_problem(tables, model, exclude, ndim)
-    batch, cells = given.batch, len(design.labels)
+    batch, cells = given.batch, design.n_cells
     check_limit(cells, MAX_TESTED_CELLS, "tables", "cells to test in one table")
-    whole, _, status = fit_tables(given, design, stopping, runner, quiet=True)[1:4]
+    whole = fit_tables(given, design, (tol, max_iter), runner, quiet=True)
 
-    figures, stuck = np.empty((3, batch.size * cells)), np.zeros(batch.size, np.uint8)
-    inputs = given.counts.reshape(-1, cells), mask_rows(given.exclude, given.shape), whole, status
-    kernel = partial(design.kernel.cell_tests_chunk, design, *stopping, *inputs, figures, stuck)
-    runner.counting(batch.size).run(
-        kernel, batch.size * cells, cost=design.cost, work=design.work_size, step=design.step
+    figures, refit_failed = np.empty((len(ipf.TEST_FIGURES), batch.size * cells)), np.zeros(batch.size, np.uint8)
+    kernel = partial(
+        ipf.cell_tests_chunk,
+        model=design,
+        tol=tol,
+        max_iter=max_iter,
+        tables=given.counts.reshape(-1, cells),
+        exclude=mask_rows(given.exclude, given.shape),
+        whole_g2=whole.figures["g2"],
+        whole_df=whole.figures["df"],
+        whole_status=whole.status,
+        figures=figures,
+        refit_failed=refit_failed,
     )
-    status[stuck != 0] = Status.NOT_CONVERGED
-    statistic, df, pvalue = figures.reshape(3, batch.size, *given.shape)
-    return batch.finish(
-        Test, runner, status, invalid=INVALID_COUNTS, statistic=statistic, df=df, pvalue=pvalue, axes=given.axes
-    )
+    runner.counting(batch.size).run(kernel, batch.size * cells, **design.plan("cell_tests"))
+    whole.status[refit_failed != 0] = Status.NOT_CONVERGED
+    tests = dict(zip(ipf.TEST_FIGURES, figures.reshape(len(figures), batch.size, *given.shape), strict=True))
+    return batch.finish(Test, runner, whole.status, invalid=INVALID_COUNTS, axes=given.axes, **tests)

@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from numbers import Integral
 from typing import Any, TypeAlias
 
@@ -11,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._core.checks import check_choice, check_limit
-from .._core.types import Flags, Indices, Shape
+from .._core.types import Flags, Shape
 from .._kernels import ipf
 
 Axes: TypeAlias = tuple[int, ...]
@@ -20,63 +19,12 @@ Terms: TypeAlias = tuple[Axes, ...] | str
 
 #: The cells of one table times the margins of its model.
 MAX_CELL_MARGINS = 200_000_000
-#: The parameters of a model that needs a matrix of them.
-MAX_PARAMETERS = 10_000
 
 SYMMETRIC_MODELS = ("symmetry", "quasi-symmetry", "symmetric-independence")
 OFF_DIAGONAL_MODELS = ("quasi-independence", "quasi-equiprobability")
 MODELS = ("equiprobability", "independence", "saturated", *SYMMETRIC_MODELS, *OFF_DIAGONAL_MODELS)
 
-# Past either size, a table in each lane would not stay in the cache.
-_LANE_CELLS = 4096
-_LANE_SLOTS = 128
 _REMEMBERED_SIZE = 100_000  # cells times margins, at 8 bytes each
-
-
-@dataclass(frozen=True, eq=False)
-class Design:
-    """The fit is a product over each cell's labels, and matches the counts in each label's total."""
-
-    #: ``(cells, margins)``. Labels are numbered margin by margin, from `offsets`.
-    labels: NDArray[np.int32]
-    offsets: Indices
-    #: The cells of label i are ``members[starts[i]:starts[i + 1]]``.
-    starts: NDArray[np.int32]
-    members: NDArray[np.int32]
-    #: Each label's place among `rank` independent ones, or -1. The first margin's are all independent.
-    places: NDArray[np.int32]
-    rank: int
-    n_first: int
-    #: How many margins after the first share one set of labels; 1 if none do.
-    tied: int
-    #: The shape of a two-way table whose margins are its rows and columns, the longer side first; else zeros.
-    grid: Shape
-    #: Whether the cells are the edges of a bipartite graph on the labels.
-    graph: bool
-    #: Whether the workspace has room for these methods.
-    newton: bool
-    simplex: bool
-    #: Scaling gives way to Newton's method when a sweep leaves more than this share of the error.
-    slow: float
-    #: Roughly the nanoseconds of one ordinary fit.
-    cost: float
-    in_lanes: bool
-
-    @property
-    def kernel(self) -> Any:
-        if self.in_lanes:
-            return ipf
-        from .._kernels import ipf_large
-
-        return ipf_large
-
-    @cached_property
-    def work_size(self) -> int:
-        return self.kernel.work_size(self)
-
-    @property
-    def step(self) -> int:
-        return 8 if self.in_lanes else 1
 
 
 def read_model(model: Any, shape: Shape) -> Terms:
@@ -118,7 +66,7 @@ def largest_first(margins: Iterable[Axes], shape: Shape) -> tuple[Axes, ...]:
     return tuple(sorted(margins, key=lambda margin: (-math.prod(shape[axis] for axis in margin), margin)))
 
 
-def design_for(shape: Shape, terms: Terms, *, raking: bool = False) -> Design:
+def design_for(shape: Shape, terms: Terms, *, raking: bool = False) -> ipf.Model:
     """Margins must come in the order of `largest_first`, each with its axes sorted."""
     n_margins = len(shape) + 1 if isinstance(terms, str) else len(terms)
     size = math.prod(shape) * n_margins
@@ -132,48 +80,26 @@ def mask_rows(mask: Flags | None, shape: Shape) -> NDArray[np.uint8]:
     return np.zeros((1, cells), np.uint8) if mask is None else mask.reshape(-1, cells).view(np.uint8)
 
 
-def _build(shape: Shape, terms: Terms, raking: bool) -> Design:
+def _build(shape: Shape, terms: Terms, raking: bool) -> ipf.Model:
     if isinstance(terms, str):
         codes, independent = _symmetric_margins(shape, terms)
     else:
         codes, independent = _hierarchical_margins(shape, terms)
-    tied = len(shape) if terms == "symmetric-independence" else 1
     offsets = np.cumsum([0, *map(len, independent)], dtype=np.int64)
     chosen = np.concatenate(independent)
-    rank, n_first, cells = int(chosen.sum()), len(independent[0]), math.prod(shape)
-    n_slots, graph = rank - n_first, len(codes) <= 2
-    if not (graph or raking):
-        check_limit(rank, MAX_PARAMETERS, "model", "parameters")
+    if len(codes) > 2 and not raking:  # two margins need no matrix of the parameters
+        check_limit(int(chosen.sum()), ipf.MAX_PARAMETERS, "model", "parameters")
 
     labels = np.empty((*shape, len(codes)), np.int32)
     for margin, code in enumerate(codes):
         labels[..., margin] = code + offsets[min(margin, len(independent) - 1)]
-    labels = labels.reshape(cells, -1)
-    starts, members = np.zeros(len(chosen) + 1, np.int32), np.empty(labels.size, np.int32)
-    ipf.list_members(labels, starts, members)
-
-    grid = len(shape) == 2 and set(terms) == {(0,), (1,)}
-    in_lanes = cells <= _LANE_CELLS and n_slots <= _LANE_SLOTS
-    simplex = (raking or not graph) and rank <= MAX_PARAMETERS
-    sweep = labels.size + 10 * len(chosen) if grid else 5 * labels.size + 20 * len(chosen)
-    newton_step = cells * (30 + 12 * len(codes)) + n_first * min(n_slots, labels.size / n_first) ** 2 + n_slots**3 / 4
-    return Design(
-        labels=labels,
+    return ipf.Model(
+        labels=labels.reshape(math.prod(shape), -1),
         offsets=offsets,
-        starts=starts,
-        members=members,
-        places=np.where(chosen, np.cumsum(chosen) - 1, -1).astype(np.int32),
-        rank=rank,
-        n_first=n_first,
-        tied=tied,
-        grid=shape if grid else (0, 0),
-        graph=graph,
-        newton=n_slots <= MAX_PARAMETERS,
-        simplex=simplex,
-        # Scaling must gain ten digits in the time of five Newton steps.
-        slow=math.inf if raking and not simplex else 1e-10 ** (sweep / (5 * newton_step + 5 * sweep)),
-        cost=(8 * sweep + 30 * cells) / (16 if in_lanes else 2),
-        in_lanes=in_lanes,
+        independent=chosen,
+        n_tied=len(shape) if terms == "symmetric-independence" else 1,
+        grid=shape if len(shape) == 2 and set(terms) == {(0,), (1,)} else None,
+        raking=raking,
     )
 
 

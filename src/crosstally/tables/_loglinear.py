@@ -15,12 +15,11 @@ from .._inference.inference import Likelihood
 from .._input.arrays import flatten_batch
 from .._input.tables import INVALID_COUNTS, TableBatch, as_tables
 from .._input.tables_container import cell_axes
+from .._kernels import ipf
 from ._design import (
-    MAX_PARAMETERS,
     OFF_DIAGONAL_MODELS,
     SYMMETRIC_MODELS,
     Axes,
-    Design,
     Terms,
     design_for,
     mask_rows,
@@ -125,9 +124,9 @@ class LoglinearResult(Result):
     def _shape(self) -> Shape:
         return self.fitted.shape[len(self.batch_shape) :]
 
-    def _design(self) -> Design:
+    def _design(self) -> ipf.Model:
         design = design_for(self._shape, read_model(self.model, self._shape))
-        check_limit(design.rank - design.n_first, MAX_PARAMETERS, "model", "parameters beyond its largest margin")
+        check_limit(design.n_slots, ipf.MAX_PARAMETERS, "model", "parameters beyond its largest margin")
         return design
 
     def _mask_rows(self) -> Codes:
@@ -136,11 +135,12 @@ class LoglinearResult(Result):
 
     def _leverages(self) -> Floats:
         design = self._design()
-        fitted = self._flat(self.fitted).reshape(-1, len(design.labels))
+        fitted = self._flat(self.fitted).reshape(-1, design.n_cells)
         leverages = np.empty_like(fitted)
-        kernel = partial(design.kernel.leverage_chunk, design, fitted, self._mask_rows(), leverages)
-        cost = design.cost * (1 + design.rank - design.n_first) / 2
-        Runner().run(kernel, len(fitted), cost=cost, work=design.work_size, step=design.step)
+        kernel = partial(
+            ipf.leverages_chunk, model=design, fitted=fitted, exclude=self._mask_rows(), leverages=leverages
+        )
+        Runner().run(kernel, len(fitted), **design.plan("leverages"))
         return leverages.reshape(self.fitted.shape)
 
     def _likelihood(self, argument: str) -> Likelihood:
@@ -224,10 +224,7 @@ def loglinear(
         status,
         invalid=INVALID_COUNTS,
         fitted=fitted,
-        g2=figures[0],
-        x2=figures[1],
-        df=figures[2],
-        pvalue=figures[3],
+        **figures,
         iterations=iterations,
         model=model if isinstance(model, str) else tuple(sorted(terms)),
         levels=given.levels,
@@ -237,7 +234,7 @@ def loglinear(
     )
 
 
-def read_problem(tables: Any, model: Any, exclude: Any, ndim: int) -> tuple[TableBatch, Terms, Design]:
+def read_problem(tables: Any, model: Any, exclude: Any, ndim: int) -> tuple[TableBatch, Terms, ipf.Model]:
     """The tables as `model` sees them, with every exclusion, and the model."""
     given = as_tables(tables, ndim)
     name = model if isinstance(model, str) else None
@@ -251,8 +248,8 @@ def read_problem(tables: Any, model: Any, exclude: Any, ndim: int) -> tuple[Tabl
 
 class Fits(NamedTuple):
     fitted: Floats
-    #: G2, X2, df and the p-value, a row each.
-    figures: Floats
+    #: By the names in `ipf.LOGLINEAR_FIGURES`.
+    figures: dict[str, Floats]
     iterations: Indices
     status: Codes
     #: The counts in single precision, or None if that would change them.
@@ -260,17 +257,30 @@ class Fits(NamedTuple):
 
 
 def fit_tables(
-    given: TableBatch, design: Design, stopping: tuple[float, int], runner: Runner, *, quiet: bool = False
+    given: TableBatch, design: ipf.Model, stopping: tuple[float, int], runner: Runner, *, quiet: bool = False
 ) -> Fits:
-    batch, flat = given.batch, (given.batch.size, len(design.labels))
-    fitted, figures = batch.floats(*given.shape), np.empty((4, batch.size))
+    batch, flat = given.batch, (given.batch.size, design.n_cells)
+    fitted, figures = batch.floats(*given.shape), np.empty((len(ipf.LOGLINEAR_FIGURES), batch.size))
     iterations, status = batch.integers(), batch.statuses()
     compact, lossy = np.empty(fitted.shape, np.float32), np.zeros(1, np.uint8)
-    inputs = given.counts.reshape(flat), mask_rows(given.exclude, given.shape)
-    outputs = fitted.reshape(flat), figures, iterations, status, compact.reshape(flat), lossy
-    kernel = partial(design.kernel.loglinear_chunk, design, *stopping, *inputs, *outputs)
-    runner.run(kernel, batch.size, cost=design.cost, work=design.work_size, step=design.step, quiet=quiet)
-    return Fits(fitted, figures, iterations, status, None if lossy[0] else compact)
+    tol, max_iter = stopping
+    kernel = partial(
+        ipf.loglinear_chunk,
+        model=design,
+        tol=tol,
+        max_iter=max_iter,
+        tables=given.counts.reshape(flat),
+        exclude=mask_rows(given.exclude, given.shape),
+        fitted=fitted.reshape(flat),
+        figures=figures,
+        iterations=iterations,
+        status=status,
+        compact=compact.reshape(flat),
+        lossy=lossy,
+    )
+    runner.run(kernel, batch.size, **design.plan("loglinear"), quiet=quiet)
+    named = dict(zip(ipf.LOGLINEAR_FIGURES, figures, strict=True))
+    return Fits(fitted, named, iterations, status, None if lossy[0] else compact)
 
 
 def _is_borrowed(counts: Floats, tables: Any) -> bool:

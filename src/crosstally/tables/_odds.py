@@ -126,8 +126,19 @@ def collapsed_log_odds(
     n, r, c = counts.shape
     estimate, variance, status = np.empty(n), np.empty(n), np.empty(n, np.uint8)
     flags = None if exclude is None else np.ascontiguousarray(exclude).view(np.uint8)
-    kernel = partial(odds.log_odds_chunk, counts, flags, *cell, zeros.add, zeros.add_to, estimate, variance, status)
-    runner.run(kernel, n, cost=3 * r * c, quiet=quiet)
+    kernel = partial(
+        odds.log_odds_chunk,
+        tables=counts,
+        exclude=flags,
+        row=cell[0],
+        column=cell[1],
+        add=zeros.add,
+        add_to=zeros.add_to,
+        estimate=estimate,
+        variance=variance,
+        status=status,
+    )
+    runner.run(kernel, n, cost=odds.log_odds_cost(r, c), quiet=quiet)
     return estimate, variance, status
 
 
@@ -186,9 +197,16 @@ def mantel_haenszel(
     batch, m = found.batch, found.shape[0]
     estimate, se, status = batch.floats(), batch.floats(), batch.statuses()
     association, homogeneity = np.empty((3, batch.size)), np.empty((3, batch.size))
-    outputs = estimate, se, association, homogeneity, status
-    kernel = partial(odds.mantel_haenszel_chunk, included_counts(found).reshape(batch.size, m, 4), *outputs)
-    runner.run(kernel, batch.size, cost=30 + 8 * m)
+    kernel = partial(
+        odds.mantel_haenszel_chunk,
+        strata=included_counts(found).reshape(batch.size, m, 4),
+        estimate=estimate,
+        se=se,
+        association=association,
+        homogeneity=homogeneity,
+        status=status,
+    )
+    runner.run(kernel, batch.size, cost=odds.mantel_haenszel_cost(m))
     return batch.finish(
         MantelHaenszelResult,
         runner,

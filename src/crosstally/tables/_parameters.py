@@ -13,7 +13,8 @@ from .._core.runner import Runner
 from .._core.status import Status
 from .._core.types import Codes, Floats, Shape
 from .._inference.inference import normal_interval, normal_pvalue
-from ._design import Axes, Design
+from .._kernels import ipf
+from ._design import Axes
 
 _BLOCK = 1 << 20  # doubles of covariance factors held at once
 
@@ -52,7 +53,7 @@ class LoglinearTerm(Result):
 
 def estimate_terms(
     batch: Batch,
-    design: Design,
+    design: ipf.Model,
     margins: tuple[Axes, ...],
     fitted: Floats,
     exclude: Codes,
@@ -65,7 +66,7 @@ def estimate_terms(
     estimates, variances = ({term: batch.floats(*_lengths(term, shape)) for term in terms} for _ in range(2))
     status = np.where(status == Status.BOUNDARY, Status.UNDEFINED, status).astype(np.uint8)
 
-    size = max(1, _BLOCK // ((1 + design.rank - design.n_first) * len(design.places)))
+    size = max(1, _BLOCK // ((1 + design.n_slots) * design.n_labels))
     for start in range(0, batch.size, size):
         block = slice(start, start + size)
         effects, own_variance, rank = _effects(design, fitted[block], exclude[block] if len(exclude) > 1 else exclude)
@@ -93,16 +94,21 @@ def estimate_terms(
     return {term: build(term) for term in terms}
 
 
-def _effects(design: Design, fitted: Floats, exclude: Codes) -> tuple[Floats, Floats, Floats]:
+def _effects(design: ipf.Model, fitted: Floats, exclude: Codes) -> tuple[Floats, Floats, Floats]:
     """The labels' effects and the factors of their covariance, with the labels first and the fits last."""
-    n, n_slots = len(fitted), design.rank - design.n_first
-    effects, own_variance, rank = (
-        np.empty((n, 1 + n_slots, len(design.places))),
-        np.empty((n, design.n_first)),
-        np.empty(n),
+    n = len(fitted)
+    effects = np.empty((n, 1 + design.n_slots, design.n_labels))
+    own_variance, rank = np.empty((n, design.n_first)), np.empty(n)
+    kernel = partial(
+        ipf.effects_chunk,
+        model=design,
+        fitted=fitted.reshape(n, -1),
+        exclude=exclude,
+        effects=effects,
+        own_variance=own_variance,
+        rank=rank,
     )
-    kernel = partial(design.kernel.effects_chunk, design, fitted.reshape(n, -1), exclude, effects, own_variance, rank)
-    Runner().run(kernel, n, cost=design.cost * (1 + n_slots) / 4, work=design.work_size, step=design.step)
+    Runner().run(kernel, n, **design.plan("effects"))
     return np.ascontiguousarray(effects.T), np.ascontiguousarray(own_variance.T), rank
 
 

@@ -18,6 +18,7 @@ from .._core.types import Errors, Flags, Floats, Index, PerFit, PerFitCount, Pro
 from .._input.arrays import as_floats, batch_positions, broadcast_batches
 from .._input.tables import TableBatch, as_tables
 from .._input.tables_container import Tables, cell_axes
+from .._kernels import ipf
 from ._design import Axes, design_for, largest_first, read_axes
 
 
@@ -110,7 +111,7 @@ def rake(
            [3., 5.]])
     """
     runner = Runner(errors, threads, progress)
-    stopping = check_iteration(tol, max_iter)
+    tol, max_iter = check_iteration(tol, max_iter)
     given = as_tables(seed, ndim, argument="seed")
     wanted = _read_targets(targets, given)
     design = design_for(given.shape, tuple(target.axes for target in wanted), raking=True)
@@ -118,28 +119,28 @@ def rake(
     batch = _common_batch(given.batch, wanted, broadcast_batches({"seed": given.batch.shape, **shapes}))
     own_shape = broadcast_batches(shapes)
 
-    totals = np.empty((*own_shape, len(design.places)))
+    totals = np.empty((*own_shape, design.n_labels))
     for target, start, stop in zip(wanted, design.offsets, design.offsets[1:], strict=False):
         totals[..., start:stop] = target.values.reshape(*target.batch_shape, stop - start)
     seeds = given.counts if given.exclude is None else np.where(given.exclude, 0.0, given.counts)
     cells = math.prod(given.shape)
     fitted, gap, iterations, status = batch.floats(*given.shape), batch.floats(), batch.integers(), batch.statuses()
     kernel = partial(
-        design.kernel.rake_chunk,
-        design,
-        *stopping,
-        design.offsets,
-        seeds.reshape(-1, cells),
-        batch_positions(given.batch.shape, batch.shape),
-        totals.reshape(-1, totals.shape[-1]),
-        batch_positions(own_shape, batch.shape),
-        _contradictory(wanted, own_shape, stopping[0]).reshape(-1).view(np.uint8),
-        fitted.reshape(-1, cells),
-        gap,
-        iterations,
-        status,
+        ipf.rake_chunk,
+        model=design,
+        tol=tol,
+        max_iter=max_iter,
+        seeds=seeds.reshape(-1, cells),
+        seed_rows=batch_positions(given.batch.shape, batch.shape),
+        targets=totals.reshape(-1, totals.shape[-1]),
+        target_rows=batch_positions(own_shape, batch.shape),
+        contradictory=_contradictory(wanted, own_shape, tol).reshape(-1).view(np.uint8),
+        fitted=fitted.reshape(-1, cells),
+        gaps=gap,
+        iterations=iterations,
+        status=status,
     )
-    runner.run(kernel, batch.size, cost=design.cost, work=design.kernel.rake_work_size(design), step=design.step)
+    runner.run(kernel, batch.size, **design.plan("rake"))
     return batch.finish(
         RakeResult,
         runner,

@@ -20,8 +20,6 @@ MAX_CORRELATED_FUNCTIONS = 2_000
 #: For a list of steps, the functions times the cells of a table.
 MAX_SLOPES = 10_000_000
 
-_ELEMENTWISE = {"log": -1, "exp": -2}
-
 
 @dataclass(frozen=True)
 class Response:
@@ -74,7 +72,7 @@ def _read_steps(response: Any, n_cells: int) -> Response:
     for i, step in enumerate(response):
         where = f"step {i} of response"
         if isinstance(step, str):
-            steps.append((length, length, _ELEMENTWISE[check_choice(step, where, _ELEMENTWISE)]))
+            steps.append((length, length, responses.ELEMENTWISE[check_choice(step, where, responses.ELEMENTWISE)]))
             continue
         matrix = np.atleast_2d(as_floats(step, where))
         if matrix.ndim != 2 or matrix.shape[1] != length or not len(matrix):
@@ -99,11 +97,23 @@ def response_functions(
     """
     (n, s, r), q, width = counts.shape, response.n_functions, response.width
     found = Functions(np.empty((n, q)), np.empty((n, q // width, width, width)), np.empty(n, np.uint8))
-    kind = (*NAMED, "steps").index(response.name)
-    inputs = counts, kind, response.steps, response.numbers, *zeros, need_every_sample
-    cost = 2 * (s * r + q * width) + (q * (response.numbers.size + q * s * r) / 8 if len(response.steps) else 0)
-    work = responses.work_size(s, r, q, width, response.steps)
-    runner.run(partial(responses.responses_chunk, *inputs, *found), n, cost=cost, work=work, quiet=True)
+    kernel = partial(
+        responses.responses_chunk,
+        counts=counts,
+        response=response.name,
+        steps=response.steps,
+        numbers=response.numbers,
+        add=zeros.add,
+        add_to=zeros.add_to,
+        need_every_sample=need_every_sample,
+        values=found.values,
+        blocks=found.blocks,
+        status=found.status,
+    )
+    plan = responses.plan(
+        n_samples=s, n_categories=r, n_functions=q, width=width, steps=response.steps, numbers=response.numbers
+    )
+    runner.run(kernel, n, **plan, quiet=True)
     return found
 
 

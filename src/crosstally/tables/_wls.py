@@ -167,9 +167,20 @@ def _solve(
     free, offsets = (designs, np.zeros(designs.shape[:2])) if restriction is None else restriction.reduce(designs)
     (n, q), width, p = found.values.shape, found.blocks.shape[-1], free.shape[-1]
     coef, cov, statistic = np.empty((n, p)), np.empty((n, p, p)), np.empty(n)
-    inputs = found.values, found.blocks, free, offsets, design_of
-    kernel = partial(gls.gls_chunk, *inputs, coef, cov, statistic, found.status)
-    runner.run(kernel, n, cost=q * (5 + (p + width) ** 2 / 4), work=gls.work_size(width, p))
+    kernel = partial(
+        gls.gls_chunk,
+        values=found.values,
+        blocks=found.blocks,
+        designs=free,
+        offsets=offsets,
+        design_of=design_of,
+        coef=coef,
+        cov=cov,
+        statistic=statistic,
+        status=found.status,
+        singular_cov=np.zeros(n, np.uint8),
+    )
+    runner.run(kernel, n, **gls.plan(n_functions=q, width=width, p=p))
     if restriction is None:
         return coef, cov, statistic
     return restriction.expand_coef(coef), restriction.expand_cov(cov), statistic

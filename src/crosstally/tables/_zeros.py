@@ -14,7 +14,7 @@ TARGETS = ("all", "zero-tables", "zero-cells")
 
 
 class ZeroRule(NamedTuple):
-    """`add` and `add_to` as kernels take them; _kernels/zeros.pxd applies the rule."""
+    """`add` and `add_to` as kernels take them; _kernels/tables/zeros.pxd applies the rule."""
 
     add: float
     add_to: int

@@ -1,173 +1,140 @@
 """Generalised least squares with a known, block-diagonal covariance matrix. A lane holds a fit.
 
-Each block is whitened and its rows are rotated into a triangle, by Gentleman's Givens rotations without
-square roots. So the design's condition is never squared, and memory does not grow with the blocks.
+Each block is whitened and its rows are rotated into a triangle, so memory does not grow with the blocks.
 """
 
-from common.base cimport *
-from common.lanes cimport *
+from libc.stdint cimport int64_t, uint8_t
+
+from common.arena cimport Arena, check_capacity, counting_arena, interrupted, open_arena
+from common.lanes cimport (
+    LANES, equal, fill_lanes, first_lanes, gather_rows, holds, lane, lanes_cholesky, lanes_dot, lanes_solve_lower, less,
+    mask, scatter_rows, set_lane, splat, store_first, take_lanes,
+)
+from common.status cimport OK, SINGULAR
+from tables.givens cimport Triangle, clear_triangle, lay_out_triangle, rotate_in, solve_triangle
 
 
-cdef struct Fit:
+cdef extern from *:
+    # A function's variance over what is left of it given the others. Past this, only rounding is left.
+    const double MOST_INFLATION "1e12"
+
+
+cdef struct Block:
     Py_ssize_t width, p
-    lane* factor    # of one block
-    lane* spare     # two vectors of its size
-    lane* columns   # the block's rows of the design, column by column, and then its responses
-    lane* row
-    lane* triangle  # p x (p + 1): X'W X = R' D R, with R above the diagonal, D on it, and the responses last
-    lane* squares   # of the whitened columns
+    lane* factor     # its covariance matrix, and then the Cholesky factor
+    lane* design     # its rows of the design, column by column
+    lane* responses
+    lane* variances
+    lane* unit       # a column of the identity, and then of the factor's inverse
+
+
+cdef struct Workspace:
+    Block block
+    Triangle triangle
     lane* coef
     lane* cov
-    lane residual   # sum of squares
 
 
-cdef Fit lay_out(Arena* arena, Py_ssize_t width, Py_ssize_t p) noexcept nogil:
-    return Fit(width, p, take_lanes(arena, width * width), take_lanes(arena, 2 * width),
-               take_lanes(arena, width * (p + 1)), take_lanes(arena, p + 1), take_lanes(arena, p * (p + 1)),
-               take_lanes(arena, p), take_lanes(arena, p), take_lanes(arena, p * p), splat(0))
+cdef Workspace lay_out(Arena* arena, Py_ssize_t width, Py_ssize_t p) noexcept nogil:
+    cdef Block block = Block(width, p, take_lanes(arena, width * width), take_lanes(arena, width * p),
+                             take_lanes(arena, width), take_lanes(arena, width), take_lanes(arena, width))
+    return Workspace(block, lay_out_triangle(arena, p), take_lanes(arena, p), take_lanes(arena, p * p))
 
 
-def work_size(Py_ssize_t width, Py_ssize_t p):
-    cdef Arena arena = arena_on(NULL)
+def plan(*, Py_ssize_t n_functions, Py_ssize_t width, Py_ssize_t p):
+    """The runner's `cost` and `work`."""
+    cdef Arena arena = counting_arena()
     lay_out(&arena, width, p)
-    return arena.used
+    return {"cost": n_functions * (5 + (p + width) * (p + width) / 4.0), "work": arena.used}
 
 
-def gls_chunk(const double[:, ::1] values, const double[:, :, :, ::1] blocks, const double[:, :, ::1] designs,
-              const double[:, ::1] offsets, const int64_t[::1] design_of, double[:, ::1] coef, double[:, :, ::1] cov,
-              double[::1] statistic, uint8_t[::1] status, double[::1] work, Py_ssize_t start, Py_ssize_t stop):
-    """Fit k has the design and offset `design_of[k]`. `status` comes in as that of the values."""
-    cdef Py_ssize_t i, block, n, k = start, q = values.shape[1], width = blocks.shape[2], p = coef.shape[1]
-    cdef Arena arena = arena_on(&work[0])
-    cdef Fit f = lay_out(&arena, width, p)
-    cdef mask full
+def gls_chunk(double[::1] work, Py_ssize_t start, Py_ssize_t stop, *, const double[:, ::1] values,
+              const double[:, :, :, ::1] blocks, const double[:, :, ::1] designs, const double[:, ::1] offsets,
+              const int64_t[::1] design_of, double[:, ::1] coef, double[:, :, ::1] cov, double[::1] statistic,
+              uint8_t[::1] status, uint8_t[::1] singular_cov):
+    """Fit k has the design and offset `design_of[k]`. `status` comes in as that of the values.
+
+    `singular_cov` tells a SINGULAR fit whose covariance matrix is at fault from one whose design is.
+    """
+    cdef Py_ssize_t i, b, n, k = start, q = values.shape[1], width = blocks.shape[2], p = coef.shape[1]
+    cdef Arena arena = open_arena(work)
+    cdef Workspace space = lay_out(&arena, width, p)
+    check_capacity(&arena)
+    cdef mask definite, full
     with nogil:
         while k < stop:
-            n, full, f.residual = min(<Py_ssize_t> LANES, stop - k), first_lanes(LANES), splat(0)
-            fill_lanes(f.triangle, p * (p + 1), 0)
-            fill_lanes(f.squares, p, 0)
-            for block in range(blocks.shape[1]):
+            n, definite = min(<Py_ssize_t> LANES, stop - k), first_lanes(LANES)
+            clear_triangle(&space.triangle)
+            for b in range(blocks.shape[1]):
                 if interrupted(&arena):
                     break
-                gather_rows(f.factor, &blocks[k, block, 0, 0], q * width, width * width, n)
-                gather_rows(f.columns + p * width, &values[k, block * width], q, width, n)
-                gather_design(&f, &designs[0, block * width, 0], &offsets[0, block * width], q, &design_of[k], n)
-                full &= factor_block(&f)
-                add_block(&f)
-            full &= solve(&f)
-            scatter_rows(&coef[k, 0], f.coef, p, p, n)
-            scatter_rows(&cov[k, 0, 0], f.cov, p * p, p * p, n)
-            store_first(&statistic[k], f.residual if q > p else splat(0), n)
+                gather_rows(space.block.factor, &blocks[k, b, 0, 0], q * width, width * width, n)
+                gather_rows(space.block.responses, &values[k, b * width], q, width, n)
+                gather_block(&space.block, &designs[0, b * width, 0], &offsets[0, b * width], q, &design_of[k], n)
+                definite &= factor_block(&space.block)
+                add_block(&space.block, &space.triangle)
+            full = definite & solve_triangle(&space.triangle, space.coef, space.cov)
+            scatter_rows(&coef[k, 0], space.coef, p, p, n)
+            scatter_rows(&cov[k, 0, 0], space.cov, p * p, p * p, n)
+            store_first(&statistic[k], space.triangle.residual if q > p else splat(0), n)
             for i in range(n):
                 if status[k + i] == OK and not holds(full, i):
-                    status[k + i] = SINGULAR
+                    status[k + i], singular_cov[k + i] = SINGULAR, not holds(definite, i)
             k += LANES
 
 
-cdef inline void gather_design(Fit* f, const double* designs, const double* offsets, Py_ssize_t q,
-                               const int64_t* design_of, Py_ssize_t n) noexcept nogil:
-    cdef Py_ssize_t i, j, place, row, p = f.p
-    cdef lane* y = f.columns + p * f.width
-    for i in range(f.width):
+cdef inline void gather_block(Block* block, const double* designs, const double* offsets, Py_ssize_t q,
+                              const int64_t* design_of, Py_ssize_t n) noexcept nogil:
+    """Load the block's rows of each lane's design, and take their offsets from the responses."""
+    cdef Py_ssize_t i, j, place, row, p = block.p, width = block.width
+    cdef lane* design = block.design
+    cdef lane offset
+    for i in range(width):
         row = design_of[0] * q + i
-        f.row[0] = splat(offsets[row])
+        offset = splat(offsets[row])
         for j in range(p):
-            f.columns[j * f.width + i] = splat(designs[row * p + j])
+            design[j * width + i] = splat(designs[row * p + j])
         for place in range(1, n):
             if design_of[place] != design_of[0]:
                 row = design_of[place] * q + i
-                set_lane(f.row, place, offsets[row])
+                set_lane(&offset, place, offsets[row])
                 for j in range(p):
-                    set_lane(f.columns + j * f.width + i, place, designs[row * p + j])
-        y[i] -= f.row[0]
+                    set_lane(design + j * width + i, place, designs[row * p + j])
+        block.responses[i] -= offset
 
 
-cdef inline mask factor_block(Fit* f) noexcept nogil:
+cdef inline mask factor_block(Block* block) noexcept nogil:
     """Say where the block is not singular: where no function is, up to rounding, fixed by the others.
 
     The pivots alone would miss it when the last function has a small part in the dependence.
     """
-    cdef Py_ssize_t i, width = f.width
-    cdef lane* variances = f.spare
-    cdef lane* column = f.spare + width
+    cdef Py_ssize_t i, width = block.width
+    cdef lane* variances = block.variances
+    cdef lane* column = block.unit
     cdef mask full
     if width == 1:
-        return equal(lanes_cholesky(f.factor, 1, 0), splat(1))
+        return equal(lanes_cholesky(block.factor, 1, 0), splat(1))
     for i in range(width):
-        variances[i] = f.factor[i * width + i]
-    full = equal(lanes_cholesky(f.factor, width, 0), splat(width))
+        variances[i] = block.factor[i * width + i]
+    full = equal(lanes_cholesky(block.factor, width, 0), splat(width))
     for i in range(width):
         fill_lanes(column, width, 0)
         column[i] = splat(1)
-        lanes_solve_lower(f.factor, width, column)
-        full &= less(variances[i] * lanes_dot(column, column, width), splat(1e12))
+        lanes_solve_lower(block.factor, width, column)
+        full &= less(variances[i] * lanes_dot(column, column, width), splat(MOST_INFLATION))
     return full
 
 
-cdef inline void add_block(Fit* f) noexcept nogil:
-    cdef Py_ssize_t i, j
-    for j in range(f.p + 1):
-        lanes_solve_lower(f.factor, f.width, f.columns + j * f.width)
-    for j in range(f.p):
-        f.squares[j] += lanes_dot(f.columns + j * f.width, f.columns + j * f.width, f.width)
-    for i in range(f.width):
-        for j in range(f.p + 1):
-            f.row[j] = f.columns[j * f.width + i]
-        rotate_in(f)
-
-
-cdef inline void rotate_in(Fit* f) noexcept nogil:
-    cdef Py_ssize_t j, k, p = f.p
-    cdef lane* x = f.row
-    cdef lane* r
-    cdef lane weight = splat(1), lead, pivot, scale, keep, share, entry
-    cdef mask turning
+cdef inline void add_block(Block* block, Triangle* triangle) noexcept nogil:
+    """Whiten the block's rows, and rotate them in."""
+    cdef Py_ssize_t i, j, p = block.p, width = block.width
+    cdef lane* design = block.design
+    lanes_solve_lower(block.factor, width, block.responses)
     for j in range(p):
-        r, lead = f.triangle + j * (p + 1), x[j]
-        turning = less(splat(1e-300), weight * lead * lead)
-        if not any_lane(turning):
-            continue
-        lead = where(turning, lead, splat(0))
-        pivot = r[j] + weight * lead * lead
-        scale = recip(pivot)
-        keep, share = where(turning, r[j] * scale, splat(1)), where(turning, weight * lead * scale, splat(0))
-        r[j] = pivot
-        weight *= keep
-        for k in range(j + 1, p + 1):
-            entry = x[k]
-            x[k] = entry - lead * r[k]
-            r[k] = keep * r[k] + share * entry
-    f.residual += weight * x[p] * x[p]
-
-
-cdef inline mask solve(Fit* f) noexcept nogil:
-    """Set the coefficients and their covariance, and say where the design has full rank."""
-    cdef Py_ssize_t i, j, k, p = f.p, step = p + 1
-    cdef lane* t = f.triangle
-    cdef lane entry, terms
-    cdef mask full = is_finite(f.residual)
-    for j in range(p):  # R^-1 takes the place of R
-        f.squares[j] = vsqrt(f.squares[j])
-        terms = f.squares[j]
-        for i in range(j):
-            entry = t[i * step + j]
-            for k in range(i + 1, j):
-                entry += t[i * step + k] * t[k * step + j]
-            t[i * step + j] = -entry
-            terms += vabs(entry) * f.squares[i]
-        # What is left of a column must stand clear of the rounding in the terms that gave it.
-        full &= less(1e-22 * terms * terms, t[j * step + j])
-    for j in range(p):
-        f.coef[j] = t[j * step + p]
-        f.row[j] = recip(t[j * step + j])
-        for k in range(j + 1, p):
-            f.coef[j] += t[j * step + k] * t[k * step + p]
-        t[j * step + j] = splat(1)
-    for i in range(p):
-        for j in range(i + 1):
-            entry = splat(0)
-            for k in range(i, p):
-                entry += t[i * step + k] * f.row[k] * t[j * step + k]
-            f.cov[i * p + j] = entry
-            f.cov[j * p + i] = entry
-    return full
+        lanes_solve_lower(block.factor, width, design + j * width)
+        triangle.squares[j] += lanes_dot(design + j * width, design + j * width, width)
+    for i in range(width):
+        for j in range(p):
+            triangle.row[j] = design[j * width + i]
+        triangle.row[p] = block.responses[i]
+        rotate_in(triangle)

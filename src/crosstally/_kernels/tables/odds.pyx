@@ -1,10 +1,16 @@
 """Log odds ratios of single tables, and Mantel and Haenszel's analysis of strata. A lane holds a fit."""
 
 from libc.math cimport INFINITY, NAN
+from libc.stdint cimport uint8_t
 
-from common.base cimport *
-from common.lanes cimport *
-from tables.zeros cimport *
+from common.lanes cimport (
+    LANES, chi2_sf, equal, first_lanes, gather_rows, is_finite, lane, less, mask, recip, splat, store_first, vabs, vlog,
+    vmax, vmin, vsqrt, where,
+)
+from common.masks cimport flag, store_statuses
+from common.runs cimport fill
+from common.status cimport INVALID, TOO_FEW, UNDEFINED
+from tables.zeros cimport AddTo, is_count, with_constant
 
 
 cdef struct Cells:  # of the table [[a, b], [c, d]]
@@ -22,41 +28,42 @@ cdef inline mask all_counts(Cells x) noexcept nogil:
 
 
 cdef inline void write_status(uint8_t* status, Py_ssize_t n, mask valid, mask enough, mask defined) noexcept nogil:
-    cdef Py_ssize_t i
-    cdef lane code = where(defined, splat(<int> OK), splat(<int> UNDEFINED))
-    code = where(valid, where(enough, code, splat(<int> TOO_FEW)), splat(<int> INVALID))
-    for i in range(min(n, <Py_ssize_t> LANES)):
-        status[i] = <uint8_t> get_lane(code, i)
+    store_statuses(status, flag(flag(flag(splat(0), ~defined, UNDEFINED), ~enough, TOO_FEW), ~valid, INVALID), n)
 
 
-def log_odds_chunk(const double[:, :, ::1] tables, const uint8_t[:, :, ::1] exclude, Py_ssize_t row,
-                   Py_ssize_t column, double add, int add_to, double[::1] estimate, double[::1] variance,
-                   uint8_t[::1] status, double[::1] work, Py_ssize_t start, Py_ssize_t stop):
+def log_odds_cost(Py_ssize_t n_rows, Py_ssize_t n_columns):
+    """Roughly the nanoseconds of one table."""
+    return 3 * n_rows * n_columns
+
+
+def log_odds_chunk(double[::1] work, Py_ssize_t start, Py_ssize_t stop, *, const double[:, :, ::1] tables,
+                   const uint8_t[:, :, ::1] exclude, Py_ssize_t row, Py_ssize_t column, double add, int add_to,
+                   double[::1] estimate, double[::1] variance, uint8_t[::1] status):
     """`exclude` has one mask for all tables, or is None."""
     cdef Py_ssize_t i, k = start, r = tables.shape[1], c = tables.shape[2]
     cdef const uint8_t* excluded = &exclude[0, 0, 0] if exclude is not None else NULL
     cdef bint as_given = r == 2 and c == 2 and row == 0 and column == 0 and excluded == NULL
     cdef bint structural = excluded != NULL and excluded[row * c + column]
     cdef AddTo target = <AddTo> add_to
-    cdef double collapsed[4 * 8]  # a table for each lane of the widest path
+    cdef double collapsed[LANES][4]
     cdef Cells x
-    cdef lane zero = splat(0), ratio, spread
+    cdef lane zero = splat(0), ratio, woolf
     cdef mask valid, enough, has_zero, defined
     with nogil:
         while k < stop:
             if not as_given:
                 for i in range(min(<Py_ssize_t> LANES, stop - k)):
-                    collapse(&tables[k + i, 0, 0], excluded, r, c, row, column, collapsed + 4 * i)
-            x = gather_cells(&tables[k, 0, 0] if as_given else <const double*> collapsed, 4, stop - k)
+                    collapse(&tables[k + i, 0, 0], excluded, r, c, row, column, collapsed[i])
+            x = gather_cells(&tables[k, 0, 0] if as_given else &collapsed[0][0], 4, stop - k)
             valid, enough = all_counts(x), less(zero, x.a + x.b + x.c + x.d)
             has_zero = equal(vmin(vmin(x.a, x.b), vmin(x.c, x.d)), zero)
             x = Cells(with_constant(x.a, has_zero, add, target), with_constant(x.b, has_zero, add, target),
                       with_constant(x.c, has_zero, add, target), with_constant(x.d, has_zero, add, target))
             ratio = vlog((x.a / x.b) / (x.c / x.d))
-            spread = (recip(x.a) + recip(x.b)) + (recip(x.c) + recip(x.d))
-            defined = is_finite(ratio) & is_finite(spread) & first_lanes(0 if structural else LANES)
+            woolf = (recip(x.a) + recip(x.b)) + (recip(x.c) + recip(x.d))
+            defined = is_finite(ratio) & is_finite(woolf) & first_lanes(0 if structural else LANES)
             store_first(&estimate[k], ratio, stop - k)
-            store_first(&variance[k], spread, stop - k)
+            store_first(&variance[k], woolf, stop - k)
             write_status(&status[k], stop - k, valid, enough, defined)
             k += LANES
 
@@ -90,9 +97,14 @@ cdef struct Sums:
     mask valid
 
 
-def mantel_haenszel_chunk(const double[:, :, ::1] strata, double[::1] estimate, double[::1] se,
-                          double[:, ::1] association, double[:, ::1] homogeneity, uint8_t[::1] status,
-                          double[::1] work, Py_ssize_t start, Py_ssize_t stop):
+def mantel_haenszel_cost(Py_ssize_t n_strata):
+    """Roughly the nanoseconds of one fit."""
+    return 30 + 8 * n_strata
+
+
+def mantel_haenszel_chunk(double[::1] work, Py_ssize_t start, Py_ssize_t stop, *, const double[:, :, ::1] strata,
+                          double[::1] estimate, double[::1] se, double[:, ::1] association,
+                          double[:, ::1] homogeneity, uint8_t[::1] status):
     """`strata` is (fits, m, 4). The rows of each test are its statistic, df and p-value."""
     cdef Py_ssize_t k = start, m = strata.shape[1]
     cdef Sums t
@@ -125,7 +137,7 @@ cdef inline mask has_margins(Cells x) noexcept nogil:
 
 cdef Sums stratum_sums(const double* strata, Py_ssize_t m, Py_ssize_t n_fits) noexcept nogil:
     cdef Py_ssize_t i
-    cdef lane zero = splat(0), n, share, r, s, agreeing, differing, spread
+    cdef lane zero = splat(0), n, share, r, s, agreeing, differing, variance
     cdef Sums t
     cdef Cells x
     cdef mask used
@@ -140,8 +152,8 @@ cdef Sums stratum_sums(const double* strata, Py_ssize_t m, Py_ssize_t n_fits) no
         t.strata += where(used, splat(1), zero)
         t.r, t.s = t.r + r, t.s + s
         t.rr, t.rs, t.ss = t.rr + agreeing * r, t.rs + (agreeing * s + differing * r), t.ss + differing * s
-        spread = (x.a + x.b) * share * (x.c + x.d) * recip(n - 1.0) * ((x.a + x.c) * share * (x.b + x.d))
-        t.null_variance += where(used, where(less(splat(1), n), spread, splat(NAN)), zero)
+        variance = (x.a + x.b) * share * (x.c + x.d) * recip(n - 1.0) * ((x.a + x.c) * share * (x.b + x.d))
+        t.null_variance += where(used, where(less(splat(1), n), variance, splat(NAN)), zero)
     return t
 
 

@@ -5,7 +5,7 @@ from libc.math cimport INFINITY
 from common.lanes cimport at_most, equal, lane, less, mask, splat, where
 
 
-cdef enum AddTo:  # in the order of tables._zeros.TARGETS
+cdef enum AddTo:  # in the order of crosstally.tables._zeros.TARGETS
     ALL_CELLS, ZERO_TABLES, ZERO_CELLS
 
 
