@@ -2,7 +2,12 @@ from .._core.types import Codes, Floats, Indices
 
 TRANSFORMS: dict[str | None, int]
 
+def blocks_cost(n: int, n_blocks: int) -> float: ...
 def blocks_chunk(
+    work: Floats,
+    start: int,
+    stop: int,
+    *,
     y: Floats,
     y_at: Indices,
     trials: Floats,
@@ -11,12 +16,14 @@ def blocks_chunk(
     transform: int,
     out: Floats,
     status: Codes,
+) -> None: ...
+def lowess_work_size(n: int) -> int: ...
+def lowess_cost(n: float, frac: float, iterations: float) -> float: ...
+def lowess_chunk(
     work: Floats,
     start: int,
     stop: int,
-) -> None: ...
-def work_size(n: int) -> int: ...
-def lowess_chunk(
+    *,
     x: Floats,
     order: Indices,
     x_at: Indices,
@@ -26,7 +33,4 @@ def lowess_chunk(
     iterations: int,
     out: Floats,
     status: Codes,
-    work: Floats,
-    start: int,
-    stop: int,
 ) -> None: ...

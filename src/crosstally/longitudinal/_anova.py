@@ -1,7 +1,6 @@
 """Repeated-measures analysis of variance."""
 
 from collections.abc import Hashable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from ._anova_result import AnovaEffect, RepeatedAnovaResult, WithinEffect, f_tai
 #: A fit holds the covariance matrix of its measures.
 MAX_MEASURES = 2_000
 
+_SUMMARY = np.dtype(anova.SUMMARY_FIELDS)
 _PVALUES = ("pvalue", "pvalue_gg", "pvalue_hf", "pvalue_conservative")
 
 
@@ -89,34 +89,34 @@ def repeated_anova(
 
 
 def _analyse(panels: Panels, grouped: bool, runner: Runner, argument: str) -> RepeatedAnovaResult:
-    batch, n, p = panels.batch, panels.layout[:, 0], panels.layout[:, 1]
-    most_measures = int(p[n > 1].max(initial=0))
-    check_limit(most_measures, MAX_MEASURES, "y" if argument == "y" else "within", "measures")
-    largest = (int(n.max(initial=0)), most_measures, int((n * p).max(initial=0)), panels.n_labels)
-    out, roots = batch.floats(anova.N_FIELDS), batch.floats(len(anova.EFFECTS), anova.N_ROOT_SUMS)
-    pvalues = np.empty((len(anova.EFFECTS), len(_PVALUES), batch.size))
+    batch, problem = panels.batch, panels.problem
+    check_limit(problem.most_measures(), MAX_MEASURES, "y" if argument == "y" else "within", "measures")
+    summaries, roots = batch.floats(_SUMMARY.itemsize // 8), batch.floats(len(anova.EFFECTS), anova.N_ROOT_SUMS)
+    named = summaries.view(_SUMMARY)[:, 0]
+    epsilon_gg, epsilon_hf = named["epsilon"]["gg"], named["epsilon"]["hf"]
+    effects = {name: named[name] for name in (anova.EFFECTS if grouped else ["within"])}
+    pvalues = {name: np.empty((1 if name == "between" else len(_PVALUES), batch.size)) for name in effects}
     n_subjects, status = batch.integers(), batch.statuses()
-    analyse = partial(anova.anova_chunk, panels.values, panels.labels, panels.layout, largest, out, roots, n_subjects)
-    effects = out[:, :15].T.reshape(len(anova.EFFECTS), len(anova.EFFECT_FIELDS), batch.size)
-    mauchly, box_m, (epsilon_gg, epsilon_hf, mauchly_w) = np.split(out[:, 15:].T, 3)
 
     def kernel(work: Floats, start: int, stop: int) -> None:
-        analyse(status, work, start, stop)
+        anova.anova_chunk(
+            work, start, stop, problem=problem, summaries=summaries, roots=roots, n_complete=n_subjects, status=status
+        )
         part = slice(start, stop)
-        out[part][status[part] != Status.OK] = np.nan
-        epsilons = np.array([np.ones(stop - start), epsilon_gg[part], epsilon_hf[part], 1 / effects[1, 3, part]])
-        for i in range(3) if grouped else [1]:
-            statistic, df1, df2 = effects[i, 2:, part]
-            shrink = epsilons if i else epsilons[:1]
-            pvalues[i, : len(shrink), part] = f_tail(statistic, df1 * shrink, df2 * shrink)
+        summaries[part][status[part] != Status.OK] = np.nan
+        least = 1 / effects["within"]["df1"][part]
+        epsilons = np.array([np.ones(stop - start), epsilon_gg[part], epsilon_hf[part], least])
+        for name, line in effects.items():
+            shrink, own = epsilons[: len(pvalues[name])], line[part]
+            pvalues[name][:, part] = f_tail(own["statistic"], own["df1"] * shrink, own["df2"] * shrink)
 
-    cost = 2000 + float((n * p * (3 + 0.1 * p)).sum()) / max(batch.size, 1)
-    runner.run(kernel, batch.size, cost=cost, work=anova.work_size(*largest), step=1)
+    runner.run(kernel, batch.size, cost=problem.cost(), work=problem.work_size(), step=1)
 
-    def effect(i: int) -> Any:
-        fields = dict(zip(anova.EFFECT_FIELDS, effects[i], strict=True))
-        fields.update(zip(_PVALUES if i else _PVALUES[:1], pvalues[i], strict=False))
-        return batch.build(WithinEffect if i else AnovaEffect, status, **fields)
+    def effect(name: str) -> AnovaEffect | None:
+        if name not in effects:
+            return None
+        fields = _columns(effects[name]) | dict(zip(_PVALUES, pvalues[name], strict=False))
+        return batch.build(AnovaEffect if name == "between" else WithinEffect, status, **fields)
 
     n_incomplete = panels.n_seen - n_subjects
     return batch.finish(
@@ -124,16 +124,20 @@ def _analyse(panels: Panels, grouped: bool, runner: Runner, argument: str) -> Re
         runner,
         status,
         invalid=f"{argument} holds an infinite value",
-        between=effect(0) if grouped else None,
-        within=effect(1),
-        interaction=effect(2) if grouped else None,
+        between=effect("between"),
+        within=effect("within"),
+        interaction=effect("interaction"),
         epsilon_gg=epsilon_gg,
         epsilon_hf=epsilon_hf,
-        mauchly_w=mauchly_w,
-        mauchly=batch.test(status, *mauchly),
-        box_m=batch.test(status, *box_m),
+        mauchly_w=named["mauchly_w"],
+        mauchly=batch.test(status, **_columns(named["mauchly"])),
+        box_m=batch.test(status, **_columns(named["box_m"])),
         n_subjects=n_subjects,
         n_incomplete=n_incomplete,
         n_dropped=n_incomplete if panels.n_dropped is None else panels.n_dropped,
         _roots=roots,
     )
+
+
+def _columns(records: np.ndarray) -> dict[str, Floats]:
+    return {name: records[name] for name in records.dtype.names or ()}

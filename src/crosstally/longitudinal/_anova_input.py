@@ -6,20 +6,15 @@ from typing import Any
 import numpy as np
 
 from .._core.batch import Batch
-from .._core.types import By, Floats, Indices, Missing
+from .._core.types import By, Indices, Missing
 from .._input.arrays import as_floats, batch_positions, broadcast_batches
+from .._kernels import anova
 
 
 @dataclass(frozen=True)
 class Panels:
     batch: Batch
-    #: Every fit's matrix, flat. NaN marks a missing value.
-    values: Floats
-    #: Each subject's group, from 0 to `n_labels`, or -1.
-    labels: Indices
-    n_labels: int
-    #: Per fit: its subjects, its measures, and where its values and its labels begin.
-    layout: Indices
+    problem: anova.Problem
     #: Subjects per fit, before any is dropped.
     n_seen: Indices
     #: Rows of a frame with a missing value; None where a row is a subject.
@@ -45,11 +40,17 @@ def from_array(y: Any, between: Any, missing: Missing) -> Panels:
         refuse_missing(np.isnan(values), "y")
         refuse_missing(codes < 0, "between")
     batch = Batch(broadcast_batches({"y": values.shape[:-2], "between": codes.shape[:-1]}))
-    layout = batch.integers(4)
-    layout[:, :2] = n, p
-    layout[:, 2] = batch_positions(values.shape[:-2], batch.shape) * (n * p)
-    layout[:, 3] = batch_positions(codes.shape[:-1], batch.shape) * n
-    return Panels(batch, values.reshape(-1), codes.reshape(-1), n_labels, layout, layout[:, 0])
+    n_subjects = np.full(batch.size, n, np.int64)
+    problem = anova.Problem(
+        y=values.reshape(-1),
+        labels=codes.reshape(-1),
+        n_labels=n_labels,
+        n_subjects=n_subjects,
+        n_measures=np.full(batch.size, p, np.int64),
+        y_starts=batch_positions(values.shape[:-2], batch.shape) * (n * p),
+        label_starts=batch_positions(codes.shape[:-1], batch.shape) * n,
+    )
+    return Panels(batch, problem, n_subjects)
 
 
 def from_frame(data: Any, value: Any, subject: Any, within: Any, between: Any, by: By, missing: Missing) -> Panels:
@@ -84,15 +85,16 @@ def from_frame(data: Any, value: Any, subject: Any, within: Any, between: Any, b
     complete = np.bincount(cell_subject, minlength=len(subject_fit)) == np.maximum(n_measures[subject_fit], 1)
     n = np.bincount(subject_fit[complete], minlength=n_fits)
     sizes = n * n_measures
-    return Panels(
-        groups.batch,
-        means[complete[cell_subject]],
-        subject_arm[complete],
-        1 if arms is None else len(arms.levels),
-        np.column_stack([n, n_measures, sizes.cumsum() - sizes, n.cumsum() - n]).astype(np.int64),
-        np.bincount(subject_fit, minlength=n_fits),
-        n_dropped,
+    problem = anova.Problem(
+        y=means[complete[cell_subject]],
+        labels=subject_arm[complete],
+        n_labels=1 if arms is None else len(arms.levels),
+        n_subjects=n,
+        n_measures=n_measures,
+        y_starts=sizes.cumsum() - sizes,
+        label_starts=n.cumsum() - n,
     )
+    return Panels(groups.batch, problem, np.bincount(subject_fit, minlength=n_fits), n_dropped)
 
 
 def _pairs(outer: Indices, inner: Indices, n_inner: int) -> tuple[Indices, Indices, Indices]:

@@ -146,7 +146,7 @@ class RepeatedAnovaResult(Result):
 
     def _row_columns(self) -> dict[str, Any]:
         absent = np.full(self.batch_shape, np.nan)
-        names = (*anova.EFFECT_FIELDS, "pvalue", "pvalue_gg", "pvalue_hf", "pvalue_conservative")
+        names = ("ss", "error_ss", "statistic", "df1", "df2", "pvalue", "pvalue_gg", "pvalue_hf", "pvalue_conservative")
         return {name: np.stack([getattr(e, name, absent) for e in self._effects().values()], -1) for name in names}
 
     def _fit_columns(self) -> dict[str, Any]:

@@ -62,16 +62,16 @@ def block_proportions(
     out, status = batch.floats(-(-n // size)), batch.statuses()
     kernel = partial(
         smoothing.blocks_chunk,
-        flatten_batch(successes, 1),
-        batch_positions(successes.shape[:-1], batch.shape),
-        flatten_batch(np.ascontiguousarray(np.broadcast_to(tries, (*tries.shape[:-1], n))), 1),
-        batch_positions(tries.shape[:-1], batch.shape),
-        size,
-        smoothing.TRANSFORMS[transform],
-        out,
-        status,
+        y=flatten_batch(successes, 1),
+        y_at=batch_positions(successes.shape[:-1], batch.shape),
+        trials=flatten_batch(np.ascontiguousarray(np.broadcast_to(tries, (*tries.shape[:-1], n))), 1),
+        trials_at=batch_positions(tries.shape[:-1], batch.shape),
+        size=size,
+        transform=smoothing.TRANSFORMS[transform],
+        out=out,
+        status=status,
     )
-    runner.run(kernel, batch.size, cost=n + 10 * out.shape[1], step=1)
+    runner.run(kernel, batch.size, cost=smoothing.blocks_cost(n, out.shape[1]), step=1)
     batch.report(runner, status, "y must count successes, from 0 to a finite number of trials (1 by default)")
     out[status != Status.OK] = np.nan
     return out.reshape(*batch.shape, out.shape[1])

@@ -64,17 +64,17 @@ def lowess(
     out, status = batch.floats(n), batch.statuses()
     kernel = partial(
         smoothing.lowess_chunk,
-        flatten_batch(xs, 1),
-        np.argsort(flatten_batch(xs, 1), kind="stable").astype(np.int64, copy=False),
-        batch_positions(xs.shape[:-1], batch.shape),
-        flatten_batch(ys, 1),
-        batch_positions(ys.shape[:-1], batch.shape),
-        frac,
-        iterations,
-        out,
-        status,
+        x=flatten_batch(xs, 1),
+        order=np.argsort(flatten_batch(xs, 1), kind="stable").astype(np.int64, copy=False),
+        x_at=batch_positions(xs.shape[:-1], batch.shape),
+        y=flatten_batch(ys, 1),
+        y_at=batch_positions(ys.shape[:-1], batch.shape),
+        frac=frac,
+        iterations=iterations,
+        out=out,
+        status=status,
     )
-    cost = (iterations + 1) * n * (10 + 0.3 * frac * n)
-    runner.run(kernel, batch.size, cost=cost, work=smoothing.work_size(n), step=1)
+    cost = smoothing.lowess_cost(n, frac, iterations)
+    runner.run(kernel, batch.size, cost=cost, work=smoothing.lowess_work_size(n), step=1)
     batch.report(runner, status, "x or y holds an infinite value")
     return out.reshape(*batch.shape, n)

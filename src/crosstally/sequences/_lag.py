@@ -94,9 +94,8 @@ def lag_statistics(
     fields, status = {name: batch.floats(r, c) for name in _FIELDS}, batch.statuses()
     masks = None if found.exclude is None else np.ascontiguousarray(found.exclude)
     flags = None if masks is None else masks.view(np.uint8)
-    outputs: tuple[Any, ...] = (*fields.values(), status)
-    kernel = partial(lags.lag_chunk, found.counts, flags, *outputs)
-    runner.run(kernel, batch.size, cost=15 * r * c, work=lags.work_size(2, c), step=1)
+    kernel = partial(lags.lag_chunk, tables=found.counts, exclude=flags, **fields, status=status)
+    runner.run(kernel, batch.size, cost=lags.lag_cost(r, c), work=lags.lag_work_size(r, c), step=1)
 
     if masks is not None:
         from ..tables._loglinear import loglinear

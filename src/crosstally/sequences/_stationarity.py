@@ -145,8 +145,16 @@ def _test_episodes(found: TableBatch, exclude: Flags, episodes: Batch, runner: R
     _, parts, r, c = found.shape
     statistic, df, pvalue, status = episodes.floats(), episodes.floats(), episodes.floats(), episodes.statuses()
     counts = flatten_batch(found.counts, 3)
-    kernel = partial(lags.parts_chunk, counts, exclude.view(np.uint8), statistic, df, pvalue, status)
-    runner.run(kernel, episodes.size, cost=20 + 3 * parts * r * c, work=lags.work_size(parts, c))
+    kernel = partial(
+        lags.parts_chunk,
+        tables=counts,
+        exclude=exclude.view(np.uint8),
+        statistic=statistic,
+        df=df,
+        pvalue=pvalue,
+        status=status,
+    )
+    runner.run(kernel, episodes.size, cost=lags.parts_cost(parts, r, c), work=lags.parts_work_size(parts, c))
     return episodes.test(status, statistic, df, pvalue)
 
 

@@ -20,8 +20,6 @@ from ._episodes import read_episodes
 #: Whole numbers below this power of two, in one of these types, are counted where they stand, with no coded copy.
 _DIRECT_BELOW = 4096
 _DIRECT_TYPES = tuple(map(np.dtype, ("int8", "uint8", "int16", "int32", "int64")))
-#: The fewest rows of a lone episode that are worth a thread.
-_LEAST_PIECE = 500_000
 
 
 def transitions(
@@ -90,14 +88,24 @@ def transitions(
 
     ordered = codes if episodes.order is None else codes.take(episodes.order)
     starts, ends = episodes.offsets[:-1], episodes.offsets[1:]
-    n_pieces = min(runner.threads, len(ordered) // max(_LEAST_PIECE, 16 * size * size))
+    n_pieces = min(runner.threads, kernels.most_pieces(len(ordered), size))
     in_pieces = batch.size == 1 and parts == 1 and not collapse and n_pieces > 1
     if in_pieces:  # each starts with the antecedents of its first rows; whole counts add up exactly
         cuts = np.arange(n_pieces + 1) * len(ordered) // n_pieces
         starts, ends = np.maximum(cuts[:-1] - lag, 0), cuts[1:]
     counts = np.empty((len(starts), parts, size, size))
-    kernel = partial(kernels.transitions_chunk, ordered, starts, ends, places, lag, collapse, counts)
-    runner.run(kernel, len(starts), cost=10 + (1.5 * len(ordered) + counts.size) / max(len(starts), 1), step=1)
+    kernel = partial(
+        kernels.transitions_chunk,
+        codes=ordered,
+        starts=starts,
+        ends=ends,
+        places=places,
+        lag=lag,
+        collapse=collapse,
+        counts=counts,
+    )
+    cost = kernels.transitions_cost(len(ordered) / max(len(starts), 1), parts * size * size)
+    runner.run(kernel, len(starts), cost=cost, step=1)
     if in_pieces:
         counts = counts.sum(axis=0)
     shape = batch.shape + ((parts,) if parts > 1 else ())
@@ -136,6 +144,6 @@ def _small_integers(values: Any, runner: Runner) -> tuple[np.ndarray, Indices] |
     if not isinstance(dtype, np.dtype) or dtype not in _DIRECT_TYPES or isinstance(values, np.ma.MaskedArray):
         return None
     codes, seen = np.require(np.asarray(values), None, ("C", "A")), np.zeros(_DIRECT_BELOW + 1, np.uint8)
-    kernel = partial(kernels.mark_chunk, codes, seen)
-    runner.run(kernel, len(codes), cost=0.7, work=kernels.work_size(len(seen)), quiet=True)
+    kernel = partial(kernels.mark_chunk, codes=codes, seen=seen)
+    runner.run(kernel, len(codes), cost=kernels.MARK_COST, work=kernels.mark_work_size(len(seen)), quiet=True)
     return None if seen[-1] else (codes, seen.view(bool).nonzero()[0])

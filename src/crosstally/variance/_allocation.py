@@ -18,9 +18,6 @@ from .._core.types import Errors, Floats, Indices, PerFit, PerFitFlag, Progress,
 from .._input.arrays import as_floats, batch_positions, broadcast_batches, flatten_batch
 from .._kernels import allocation
 
-#: Nanoseconds. A search is mostly far shorter, but may not be, and the caller must stay free for Ctrl-C.
-_LONG_SEARCH = 1e8
-
 
 @record
 class AllocationResult(Result):
@@ -87,10 +84,10 @@ def design_variance(
     6.0
     """
     runner = Runner(errors, threads, progress)
-    batch, arrays, at = _broadcast(variance, importance, {"counts": counts}, {})
+    batch, shape, operands = _broadcast(variance, importance, {"counts": counts}, {})
     out, status = batch.floats(), batch.statuses()
-    kernel = partial(allocation.variance_chunk, arrays[0], arrays[1], arrays[2], at, out, status)
-    runner.run(kernel, batch.size, cost=3 * arrays[0].shape[1] * arrays[0].shape[2], step=1)
+    kernel = partial(allocation.variance_chunk, **operands, out=out, status=status)
+    runner.run(kernel, batch.size, cost=allocation.variance_cost(shape[0] * shape[1]), step=1)
     batch.report(runner, status, "variance, counts and importance must be finite and not negative")
     out[status != Status.OK] = np.nan
     return per_fit(out.reshape(batch.shape))
@@ -152,22 +149,14 @@ def allocate(
     runner = Runner(errors, threads, progress)
     integer, money = check_flag(integer, "integer"), as_floats(budget, "budget")
     others = {"cost": cost, "lower": lower, "upper": np.inf if upper is None else upper}
-    batch, (variances, weights, costs, least, most), at = _broadcast(
-        variance, importance, others, {"budget": money.shape}
-    )
-    shape = variances.shape[1:]
-    factors, n = _factors(product, shape[1]), shape[0] * shape[1]
+    batch, shape, operands = _broadcast(variance, importance, others, {"budget": money.shape})
+    budgets = np.broadcast_to(money, batch.shape).flatten()
+    problem = allocation.Problem(**operands, budget=budgets, factors=_factors(product, shape[1]), whole=integer)
     counts, total, spent = batch.floats(*shape), batch.floats(), batch.floats()
     exact, status = np.zeros(batch.size, np.uint8), batch.statuses()
-    budgets = np.broadcast_to(money, batch.shape).flatten()
-    kernel = partial(allocation.allocate_chunk, variances, weights, costs, least, most, at, budgets, factors, integer)
-    runner.run(
-        partial(kernel, counts, total, spent, exact, status),
-        batch.size,
-        cost=_LONG_SEARCH if integer else n * (600 if len(factors) else 80),
-        work=allocation.work_size(n, integer),
-        step=1,
-    )
+    answers = allocation.Answers(counts=counts, total_variance=total, spent=spent, exact=exact, status=status)
+    kernel = partial(allocation.allocate_chunk, problem=problem, answers=answers)
+    runner.run(kernel, batch.size, cost=problem.cost(), work=problem.work_size(), step=1)
     return batch.finish(
         AllocationResult,
         runner,
@@ -183,8 +172,8 @@ def allocate(
 
 def _broadcast(
     variance: Any, importance: Any, others: dict[str, Any], batches: dict[str, Shape]
-) -> tuple[Batch, list[Floats], Indices]:
-    """Views of shape (own batch, cells, components), and for each design its place in each of them."""
+) -> tuple[Batch, Shape, dict[str, allocation.Operand]]:
+    """The batch, the cells and components of one design, and each argument as the kernel reads it."""
     arrays = {
         "variance": as_floats(variance, "variance", 2),
         "importance": as_floats(1 if importance is None else importance, "importance")[..., None],
@@ -199,9 +188,12 @@ def _broadcast(
             given = array.shape[:-1] if name == "importance" else array.shape
             raise ValueError(f"{name} of shape {given} does not fit {shape[0]} cells and {shape[1]} components")
     batch = Batch(broadcast_batches({name: array.shape[:-2] for name, array in arrays.items()} | batches))
-    at = np.column_stack([batch_positions(array.shape[:-2], batch.shape) for array in arrays.values()])
-    flat = [flatten_batch(array, 2) for array in arrays.values()]
-    return batch, [np.broadcast_to(array, (len(array), *shape)) for array in flat], at
+    operands = {}
+    for name, array in arrays.items():
+        flat = flatten_batch(array, 2)
+        at = batch_positions(array.shape[:-2], batch.shape)
+        operands[name] = allocation.Operand(values=np.broadcast_to(flat, (len(flat), *shape)), at=at)
+    return batch, shape, operands
 
 
 def _factors(product: Any, n_columns: int) -> Indices:

@@ -1,110 +1,160 @@
 """The variance of a sample design, and the design with the least variance within a budget."""
 
-from libc.math cimport (INFINITY, ceil, copysign, exp, fabs, floor, frexp, isfinite, ldexp, log, nextafter, remainder,
-                        rint, sqrt)
-from libc.stdint cimport int32_t
-from libc.string cimport memcpy
+cimport cython
+from libc.math cimport INFINITY, fabs, frexp, isfinite, ldexp
+from libc.stdint cimport int64_t, uint8_t
 
-from common.base cimport *
-
-cdef double LARGEST_COUNT = 1e15  # doubles still count in ones; a larger one is on its way to infinity
-
-include "allocation_real.pxi"
-include "allocation_whole.pxi"
+from allocation.design cimport (
+    BUDGET_TOL, LARGEST_COUNT, MAX_FACTORS, TINY, Design, is_product, lay_out_design, mark_products, product,
+    tighten_bounds, total_cost, total_variance,
+)
+from allocation.relaxation cimport relax
+from allocation.whole cimport Search, allocate_whole, lay_out_search
+from common.arena cimport Arena, check_capacity, counting_arena, open_arena
+from common.status cimport INFEASIBLE, INVALID, NOT_CONVERGED, OK, Status
 
 MAX_PRODUCT = MAX_FACTORS
 
 
-def variance_chunk(const double[:, :, :] variance, const double[:, :, :] importance, const double[:, :, :] counts,
-                   const int64_t[:, ::1] at, double[::1] out, uint8_t[::1] status, double[::1] work,
-                   Py_ssize_t start, Py_ssize_t stop):
-    """Row k of `at` says which entry of each argument, in order, belongs to design k."""
-    cdef Py_ssize_t k, cell, j
-    cdef double weight, part, count
-    with nogil:
-        for k in range(start, stop):
-            out[k], status[k] = 0, OK
-            for cell in range(variance.shape[1]):
-                for j in range(variance.shape[2]):
-                    weight, part = importance[at[k, 1], cell, j], variance[at[k, 0], cell, j]
-                    count = counts[at[k, 2], cell, j]
-                    if not (is_amount(part) and is_amount(weight) and count >= 0):
-                        status[k] = INVALID
-                    elif part > 0 and weight > 0:
-                        out[k] += weight * weight * part / fabs(count)
+@cython.final
+cdef class Operand:
+    """An argument as (its own batch, cells, components), of which design k reads the entry at[k]."""
+
+    cdef const double[:, :, :] values
+    cdef const int64_t[::1] at
+
+    def __init__(self, *, values, at):
+        self.values, self.at = values, at
+
+
+cdef inline double entry(Operand operand, Py_ssize_t k, Py_ssize_t cell, Py_ssize_t j) noexcept nogil:
+    return operand.values[operand.at[k], cell, j]
 
 
 cdef inline bint is_amount(double value) noexcept nogil:
     return 0 <= value < INFINITY
 
 
-cdef void lay_out(Design* d, Search* s, Arena* arena, Py_ssize_t n, bint whole) noexcept nogil:
-    d.n, d.product_of = n, take_indices(arena, n)
-    d.variance, d.cost, d.count = take_doubles(arena, n), take_doubles(arena, n), take_doubles(arena, n)
-    d.lower, d.upper = take_doubles(arena, n), take_doubles(arena, n)
-    if whole:
-        s.arena, s.heap = arena, <Step*> take(arena, n, sizeof(Step))
-        s.best, s.trial, s.relaxed = take_doubles(arena, n), take_doubles(arena, n), take_doubles(arena, n)
-        s.kept_lower, s.kept_upper, s.least = take_doubles(arena, n), take_doubles(arena, n), take_doubles(arena, n)
-        s.states, s.choices = <State*> take(arena, MAX_STATES, sizeof(State)), take_doubles(arena, MAX_CHOICES)
-        s.front = <State*> take(arena, MAX_FRONT, sizeof(State))
-        s.merged = <State*> take(arena, MAX_FRONT, sizeof(State))
+def variance_cost(Py_ssize_t n_counts):
+    return 3 * n_counts
 
 
-def work_size(Py_ssize_t n, bint whole):
-    cdef Arena arena = arena_on(NULL)
+def variance_chunk(double[::1] work, Py_ssize_t start, Py_ssize_t stop, *, Operand variance not None,
+                   Operand importance not None, Operand counts not None, double[::1] out, uint8_t[::1] status):
+    cdef Py_ssize_t k, cell, j
+    cdef double weight, part, count, total
+    with nogil:
+        for k in range(start, stop):
+            total, status[k] = 0, OK
+            for cell in range(variance.values.shape[1]):
+                for j in range(variance.values.shape[2]):
+                    weight, part = entry(importance, k, cell, j), entry(variance, k, cell, j)
+                    count = entry(counts, k, cell, j)
+                    if not (is_amount(part) and is_amount(weight) and count >= 0):
+                        status[k] = INVALID
+                    elif part > 0 and weight > 0:
+                        total += weight * weight * part / fabs(count)
+            out[k] = total
+
+
+@cython.final
+cdef class Problem:
+    """The input of a call to `allocate`. `factors` are the columns whose product is the last, if any."""
+
+    cdef Operand variance, importance, unit_cost, lower, upper
+    cdef const double[::1] budget
+    cdef const int64_t[::1] factors
+    cdef Py_ssize_t n_cells, n_columns
+    cdef bint whole
+
+    def __init__(self, *, Operand variance not None, Operand importance not None, Operand cost not None,
+                 Operand lower not None, Operand upper not None, budget, factors, whole):
+        self.variance, self.importance, self.unit_cost = variance, importance, cost
+        self.lower, self.upper = lower, upper
+        self.budget, self.factors, self.whole = budget, factors, whole
+        self.n_cells, self.n_columns = variance.values.shape[1], variance.values.shape[2]
+
+    def work_size(self):
+        cdef Arena arena = counting_arena()
+        cdef Design d
+        cdef Search s
+        lay_out(self, &arena, &d, &s)
+        return arena.used
+
+    def cost(self):
+        """In nanoseconds. A search is mostly far shorter, but may not be, and the caller must stay free for Ctrl-C."""
+        return 1e8 if self.whole else self.n_cells * self.n_columns * (600 if self.factors.shape[0] else 80)
+
+
+@cython.final
+cdef class Answers:
+    cdef double[:, :, ::1] counts
+    cdef double[::1] total_variance, spent
+    cdef uint8_t[::1] exact, status
+
+    def __init__(self, *, counts, total_variance, spent, exact, status):
+        self.counts, self.total_variance, self.spent = counts, total_variance, spent
+        self.exact, self.status = exact, status
+
+
+cdef void lay_out(Problem problem, Arena* arena, Design* d, Search* s) noexcept nogil:
+    lay_out_design(arena, d, problem.n_cells * problem.n_columns)
+    d.n_columns, d.n_factors, d.factors = problem.n_columns, problem.factors.shape[0], &problem.factors[0]
+    if problem.whole:
+        lay_out_search(arena, s, d.n)
+
+
+def allocate_chunk(double[::1] work, Py_ssize_t start, Py_ssize_t stop, *, Problem problem not None,
+                   Answers answers not None):
+    cdef Py_ssize_t k
+    cdef Arena arena = open_arena(work)
     cdef Design d
     cdef Search s
-    lay_out(&d, &s, &arena, n, whole)
-    return arena.used
-
-
-def allocate_chunk(const double[:, :, :] variance, const double[:, :, :] importance, const double[:, :, :] cost,
-                   const double[:, :, :] lower, const double[:, :, :] upper, const int64_t[:, ::1] at,
-                   const double[::1] budget, const int64_t[::1] factors, bint whole, double[:, :, ::1] counts,
-                   double[::1] variances, double[::1] spent, uint8_t[::1] exact, uint8_t[::1] status,
-                   double[::1] work, Py_ssize_t start, Py_ssize_t stop):
-    """Row k of `at` says which entry of each argument, in order, belongs to design k."""
-    cdef Py_ssize_t k, cell, i, j, m = counts.shape[2]
-    cdef Arena arena = arena_on(&work[0])
-    cdef Design d
-    cdef Search s
-    cdef double weight, variance_unit, cost_unit
-    lay_out(&d, &s, &arena, counts.shape[1] * m, whole)
-    d.n_columns, d.n_factors, d.factors = m, factors.shape[0], &factors[0]
+    lay_out(problem, &arena, &d, &s)
+    check_capacity(&arena)
     with nogil:
         mark_products(&d)
         for k in range(start, stop):
-            status[k] = OK if isfinite(budget[k]) else INVALID
-            for cell in range(counts.shape[1]):
-                for j in range(m):
-                    i, weight = cell * m + j, importance[at[k, 1], cell, j]
-                    d.variance[i], d.cost[i] = weight * weight * variance[at[k, 0], cell, j], cost[at[k, 2], cell, j]
-                    d.lower[i], d.upper[i] = lower[at[k, 3], cell, j], upper[at[k, 4], cell, j]
-                    if not (weight >= 0 and variance[at[k, 0], cell, j] >= 0 and is_amount(d.variance[i])
-                            and is_amount(d.cost[i]) and is_amount(d.lower[i]) and d.upper[i] >= 0):
-                        status[k] = INVALID
-            if status[k] != OK:
-                continue
-            variance_unit, cost_unit = rescale(d.variance, d.n), rescale(d.cost, d.n)
-            d.budget = budget[k] / cost_unit
-            d.limit = d.budget * (1 + BUDGET_TOL) + d.n * TINY
-            status[k] = allocate(&d, &s, whole, &exact[k])
-            if status[k] == OK:
-                status[k] = write_counts(&d, &counts[k, 0, 0])
-                variances[k] = total_variance(&d, d.count) * variance_unit
-                spent[k] = total_cost(&d, &counts[k, 0, 0]) * cost_unit
-            exact[k] &= status[k] == OK
+            answers.status[k] = allocate_one(problem, answers, k, &d, &s)
+            answers.exact[k] &= answers.status[k] == OK
 
 
-cdef void mark_products(Design* d) noexcept nogil:
-    cdef Py_ssize_t i, j
-    for i in range(d.n):
-        d.product_of[i] = -1
-        if d.n_factors and (i + 1) % d.n_columns == 0:
-            d.product_of[i] = i
-            for j in range(d.n_factors):
-                d.product_of[member(d, i, j)] = i
+cdef Status allocate_one(Problem problem, Answers answers, Py_ssize_t k, Design* d, Search* s) noexcept nogil:
+    cdef Status status
+    cdef double* counts = &answers.counts[k, 0, 0]
+    if not read_design(problem, k, d):
+        return INVALID
+    cdef double variance_unit = rescale(d.variance, d.n), cost_unit = rescale(d.cost, d.n)
+    d.budget = problem.budget[k] / cost_unit
+    d.limit = d.budget * (1 + BUDGET_TOL) + d.n * TINY
+    if not tighten_bounds(d, problem.whole):
+        return INFEASIBLE
+    if problem.whole:
+        status = allocate_whole(d, s, &answers.exact[k])
+    else:
+        status, answers.exact[k] = OK if relax(d, d.budget) else INFEASIBLE, True
+    if status == OK:
+        status = write_counts(d, counts)
+        answers.total_variance[k] = total_variance(d, d.count) * variance_unit
+        answers.spent[k] = total_cost(d, counts) * cost_unit
+    return status
+
+
+cdef bint read_design(Problem problem, Py_ssize_t k, Design* d) noexcept nogil:
+    """False if an entry is invalid."""
+    cdef Py_ssize_t cell, i, j
+    cdef double weight, variance
+    cdef bint valid = isfinite(problem.budget[k])
+    for cell in range(problem.n_cells):
+        for j in range(d.n_columns):
+            i = cell * d.n_columns + j
+            weight, variance = entry(problem.importance, k, cell, j), entry(problem.variance, k, cell, j)
+            d.variance[i], d.cost[i] = weight * weight * variance, entry(problem.unit_cost, k, cell, j)
+            d.lower[i], d.upper[i] = entry(problem.lower, k, cell, j), entry(problem.upper, k, cell, j)
+            if not (weight >= 0 and variance >= 0 and is_amount(d.variance[i]) and is_amount(d.cost[i])
+                    and is_amount(d.lower[i]) and d.upper[i] >= 0):
+                valid = False
+    return valid
 
 
 cdef double rescale(double* values, Py_ssize_t n) noexcept nogil:
@@ -119,53 +169,6 @@ cdef double rescale(double* values, Py_ssize_t n) noexcept nogil:
     for i in range(n):
         values[i] /= unit
     return unit
-
-
-cdef Status allocate(Design* d, Search* s, bint whole, uint8_t* exact) noexcept nogil:
-    if not tighten_bounds(d, whole):
-        return INFEASIBLE
-    if whole:
-        return allocate_whole(d, s, exact)
-    exact[0] = True
-    return OK if relax(d, d.budget) else INFEASIBLE
-
-
-cdef bint tighten_bounds(Design* d, bint whole) noexcept nogil:
-    """Make the bounds positive and finite, and fix the counts that have nothing to decide."""
-    cdef Py_ssize_t i, tied
-    cdef bint useful
-    for i in range(d.n):
-        tied = d.product_of[i]
-        useful = d.variance[i] > 0 or (tied >= 0 and (d.variance[tied] > 0 or d.lower[tied] > 0))
-        if whole:
-            d.lower[i], d.upper[i] = max(ceil(d.lower[i]), 1.0 if useful else 0.0), floor(d.upper[i])
-        if d.lower[i] > d.upper[i] or (useful and d.upper[i] == 0):
-            return False
-        if tied != i:
-            d.lower[i], d.upper[i] = max(d.lower[i], TINY), max(min(d.upper[i], VAST), TINY)
-        elif d.upper[i] > 0 or has_zero_factor(d, i):
-            d.lower[i], d.upper[i] = max(d.lower[i], product(d, i, d.lower)), min(d.upper[i] or VAST, VAST)
-        else:
-            return False
-    for i in range(d.n):
-        tied = d.product_of[i]
-        if tied < 0 and d.variance[i] > 0 and d.cost[i] == 0:
-            d.lower[i] = d.upper[i]
-        elif tied != i and d.variance[i] == 0 and (tied < 0 or not needs_factors(d, tied)):
-            d.upper[i] = d.lower[i]
-    return True
-
-
-cdef bint has_zero_factor(const Design* d, Py_ssize_t block) noexcept nogil:
-    cdef Py_ssize_t j
-    for j in range(d.n_factors):
-        if d.lower[member(d, block, j)] == TINY and d.variance[member(d, block, j)] == 0:
-            return True
-    return False
-
-
-cdef inline bint needs_factors(const Design* d, Py_ssize_t block) noexcept nogil:
-    return d.variance[block] > 0 or d.lower[block] > product(d, block, d.lower)
 
 
 cdef Status write_counts(const Design* d, double* out) noexcept nogil:

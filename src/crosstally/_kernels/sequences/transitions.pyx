@@ -1,9 +1,10 @@
 """Counting the transitions in sequences of whole-number codes, where -1 is a break."""
 
-from libc.stdint cimport int8_t, int16_t, int32_t, uint64_t
+from libc.stdint cimport int8_t, int16_t, int32_t, int64_t, uint8_t, uint64_t
 from libc.string cimport memset
 
-from common.base cimport *
+from common.arena cimport Arena, check_capacity, counting_arena, open_arena, take_flags
+from common.runs cimport fill
 
 ctypedef fused code_t:
     int8_t
@@ -12,9 +13,16 @@ ctypedef fused code_t:
     int32_t
     int64_t
 
+cdef enum:
+    MARK_BLOCK = 512      # codes that are tested together for holding nothing new
+    LEAST_PIECE = 500000  # rows of a lone episode that are worth a thread...
+    ROWS_PER_CELL = 16    # ...if they also outweigh clearing and adding up a table of its own
 
-def work_size(Py_ssize_t n_marks):
-    cdef Arena arena = arena_on(NULL)
+MARK_COST = 0.7  # nanoseconds a code
+
+
+def mark_work_size(Py_ssize_t n_marks):
+    cdef Arena arena = counting_arena()
     take_flags(&arena, n_marks)
     return arena.used
 
@@ -28,18 +36,19 @@ cdef inline bint all_between(const code_t* codes, Py_ssize_t n, uint64_t low, ui
     return not signs >> 63
 
 
-def mark_chunk(const code_t[::1] codes, uint8_t[::1] seen, double[::1] work, Py_ssize_t start, Py_ssize_t stop):
+def mark_chunk(double[::1] work, Py_ssize_t start, Py_ssize_t stop, *, const code_t[::1] codes, uint8_t[::1] seen):
     """Mark the values that occur. `seen` has a power of two of entries, and one more for any value outside them."""
-    cdef Arena arena = arena_on(&work[0])
+    cdef Arena arena = open_arena(work)
     cdef uint8_t* own = take_flags(&arena, seen.shape[0])  # threads would fight over the lines of `seen`
     cdef const code_t* code = &codes[0]
     cdef uint64_t bits = 0, last = seen.shape[0] - 2
     cdef uint64_t low = 1, high = 0  # a run of values that are all marked
     cdef Py_ssize_t i, begin, end = start
+    check_capacity(&arena)
     with nogil:
         memset(own, 0, seen.shape[0])
         while end < stop:
-            begin, end = end, min(end + 512, stop)
+            begin, end = end, min(end + MARK_BLOCK, stop)
             if all_between(code + begin, end - begin, low, high):  # codes are mostly consecutive, and soon all seen
                 continue
             for i in range(begin, end):
@@ -57,9 +66,19 @@ def mark_chunk(const code_t[::1] codes, uint8_t[::1] seen, double[::1] work, Py_
                 seen[i] = 1
 
 
-def transitions_chunk(const code_t[::1] codes, const int64_t[::1] starts, const int64_t[::1] ends,
-                      const int64_t[::1] places, Py_ssize_t lag, bint collapse, double[:, :, :, ::1] counts,
-                      double[::1] work, Py_ssize_t start, Py_ssize_t stop):
+def most_pieces(Py_ssize_t n_rows, Py_ssize_t n_levels):
+    """Into how many pieces a lone episode is worth cutting."""
+    return n_rows // max(<Py_ssize_t> LEAST_PIECE, ROWS_PER_CELL * n_levels * n_levels)
+
+
+def transitions_cost(double n_rows, double n_cells):
+    """Of an episode with so many rows, and so many cells in its tables."""
+    return 10 + 1.5 * n_rows + n_cells
+
+
+def transitions_chunk(double[::1] work, Py_ssize_t start, Py_ssize_t stop, *, const code_t[::1] codes,
+                      const int64_t[::1] starts, const int64_t[::1] ends, const int64_t[::1] places, Py_ssize_t lag,
+                      bint collapse, double[:, :, :, ::1] counts):
     """Episode k is ``codes[starts[k]:ends[k]]``, and a code's row and column are ``places[code]``.
 
     `counts` is (episodes, parts, levels, levels).
