@@ -1,16 +1,16 @@
 """Empirical Bayes pooling of estimates whose sampling variances are known."""
 
-from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 
 from .._core.checks import check_choice, check_iteration, check_limit
 from .._core.runner import Runner
-from .._core.types import By, Errors, Floats, Missing, Progress, Shape
-from .._inference.hypotheses import Restriction, read_constraints
+from .._core.types import By, Errors, Missing, Progress, Shape
+from .._inference.hypotheses import read_constraints
 from .._input.arrays import batch_positions, flatten_batch
 from .._kernels import pooling
+from ._pooling_fit import run_pooling
 from ._pooling_input import read_units
 from ._pooling_result import EmpiricalBayesResult
 
@@ -112,22 +112,23 @@ def empirical_bayes(
     design = np.ones((m, 1)) if units.design is None and restriction is not None else units.design
     designs = None if design is None else flatten_batch(design, 2).copy()
     design_of = None if design is None else batch_positions(design.shape[:-2], batch.shape)
-    free, offsets = (designs, None) if designs is None or restriction is None else _reduce(designs, restriction)
-    p = 1 if free is None else free.shape[-1]
-
-    y, v = batch.floats(m), batch.floats(m)
-    coef, cov = batch.floats(p), batch.floats(p, p)
-    tau2, tau2_se, i2 = (batch.floats(max(n_labels, 1)) for _ in range(3))
-    loglik, q, df, pvalue = (batch.floats() for _ in range(4))
-    n, iterations, status = batch.integers(), batch.integers(), batch.statuses()
+    p = len(units.names) if restriction is None else restriction.n_free
     codes = None if units.codes is None else _rows(units.codes, batch.shape)
-    observed = _rows(units.estimates, batch.shape), _rows(units.variances, batch.shape)
-    inputs: tuple[Any, ...] = (*observed, codes, free, offsets, design_of, METHODS.index(method), tol, max_iter)
-    outputs: tuple[Any, ...] = y, v, coef, cov, tau2, tau2_se, i2, loglik, q, df, pvalue, n, iterations, status
-    kernel = partial(pooling.pooling_chunk, *inputs, *outputs)
-    cost = (100 + 5 * m) * (1 + p * p) * (1 if codes is None else 30 * n_labels)
-    work = pooling.work_size(m, p, tau2.shape[1])
-    runner.run(kernel, batch.size, cost=cost, work=work, step=8 if cost < 1e5 else 1)
+    problem = pooling.Problem(
+        y=_rows(units.estimates, batch.shape),
+        v=_rows(units.variances, batch.shape),
+        labels=codes,
+        n_labels=n_labels,
+        designs=designs,
+        design_of=design_of,
+        basis=None if restriction is None else restriction.basis,
+        origin=None if restriction is None else restriction.origin,
+        method=method,
+        tol=tol,
+        max_iter=max_iter,
+    )
+    found = run_pooling(problem, batch, runner, m=m, p=p, n_labels=n_labels)
+    coef, cov, status = found["coef"], found["cov"], found["status"]
 
     if restriction is not None:
         with np.errstate(all="ignore"):  # failed fits hold anything
@@ -142,18 +143,18 @@ def empirical_bayes(
         coef=coef,
         cov=cov,
         method=method,
-        tau2=tau2[:, labelled],
-        tau2_se=tau2_se[:, labelled],
-        i2=i2[:, labelled],
+        tau2=found["tau2"][:, labelled],
+        tau2_se=found["tau2_se"][:, labelled],
+        i2=found["i2"][:, labelled],
         levels=units.levels,
-        homogeneity=batch.test(status, q, df, pvalue),
-        loglik=loglik,
-        estimates=y,
-        variances=v,
+        homogeneity=batch.test(status, found["q"], found["df"], found["pvalue"]),
+        loglik=found["loglik"],
+        estimates=found["estimates"],
+        variances=found["variances"],
         units=units.labels,
-        n=n,
-        n_dropped=units.sizes - n,
-        iterations=iterations,
+        n=found["n"],
+        n_dropped=units.sizes - found["n"],
+        iterations=found["iterations"],
         _designs=designs,
         _design_of=design_of,
         _codes=None if codes is None else np.broadcast_to(codes.astype(np.int16), (batch.size, m)),
@@ -166,11 +167,3 @@ def _rows(array: np.ndarray, shape: Shape) -> Any:
     if array.shape[:-1] != shape and any(n != 1 for n in array.shape[:-1]):
         array = np.broadcast_to(array, (*shape, array.shape[-1]))
     return flatten_batch(np.ascontiguousarray(array), 1)
-
-
-def _reduce(designs: Floats, restriction: Restriction) -> tuple[Floats, Floats]:
-    """The free design and the offset. A row with NaN stays absent, and one with an infinity invalid."""
-    free, offsets = restriction.reduce(np.where(np.isfinite(designs), designs, 0))
-    offsets[np.isinf(designs).any(axis=-1)] = np.inf
-    offsets[np.isnan(designs).any(axis=-1)] = np.nan
-    return free, offsets

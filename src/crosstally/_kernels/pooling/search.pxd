@@ -10,9 +10,21 @@ from 0, each time as far as the bounds prove that the slope keeps its sign. So i
 root, and since the bounds are right to first order it closes on each as fast as Newton's method.
 """
 
-from common.base cimport *
-from common.lanes cimport *
-from pooling.pooling_fit cimport *
+from common.arena cimport Arena, interrupted
+from common.lanes cimport (
+    any_lane, at_most, first_lanes, is_finite, lane, less, mask, recip, splat, vabs, vmax, vmin, vsqrt, where,
+)
+from pooling.likelihood cimport Regression, Slopes, deviance, slopes
+from pooling.sample cimport Part, Sample
+
+
+cdef extern from *:
+    # The rounding in a slope, as a share of the two sums that it is the difference of.
+    const double SLOPE_ROUNDING "1e-14"
+    # The rounding in a deviance, per unit. Two maxima closer than this are equally high.
+    const double DEVIANCE_ROUNDING "1e-12"
+    # In t + the smallest v. A longer limit crosses flat stretches sooner, and loosens the bound on every step.
+    const double LONGEST_STEP "4.0"
 
 
 cdef struct Stopping:
@@ -31,9 +43,10 @@ cdef struct Scaled:  # the slopes, with d measured in t + the smallest v, and ro
     lane trace, trace2, square, square2
 
 
-cdef inline Found highest_maximum(Sample* s, Part part, Slopes at, mask live, const Stopping* stop) noexcept nogil:
+cdef inline Found highest_maximum(const Sample* s, Regression* r, Part part, Slopes at, mask live,
+                                  const Stopping* stop) noexcept nogil:
     """Search in the `live` lanes, given the slopes `at` t = 0."""
-    cdef lane zero = splat(0), t = zero, scale, slope, bend, noise, step, reach
+    cdef lane zero = splat(0), t = zero, scale, slope, curvature, noise, step, maximum, removable
     cdef mask falling = live, have = first_lanes(0), near, turning, finished
     cdef Found found
     cdef Scaled c
@@ -41,28 +54,30 @@ cdef inline Found highest_maximum(Sample* s, Part part, Slopes at, mask live, co
     found.t, found.iterations, found.converged = zero, zero, first_lanes(0)
     for i in range(stop.max_iter):
         if i:
-            at = slopes(s, part, t, s.restricted)
+            at = slopes(s, r, part, t, r.restricted)
         found.iterations += where(live, splat(1), zero)
         scale = part.smallest + t
         c.trace, c.square = vmax(zero, at.trace * scale), at.square * scale
         c.trace2 = vmin(c.trace, vmax(zero, at.trace2 * scale * scale))
         c.square2 = vmin(c.square, vmax(zero, at.square2 * scale * scale))
-        slope, bend = c.trace - c.square, 2.0 * c.square2 - c.trace2
-        noise = 1e-14 * (at.weight * scale + c.square)
+        slope, curvature = c.trace - c.square, 2.0 * c.square2 - c.trace2
+        noise = SLOPE_ROUNDING * (at.weight * scale + c.square)
         live &= is_finite(slope)
 
-        near = less(vabs(slope), stop.tol * vabs(bend))
-        turning = live & ((near & less(zero, bend)) | (~near & falling & at_most(-noise, slope)))
+        near = less(vabs(slope), stop.tol * vabs(curvature))
+        turning = live & ((near & less(zero, curvature)) | (~near & falling & at_most(-noise, slope)))
         if any_lane(turning):
-            found.t = better(s, part, found.t, have, where(near, vmax(t - scale * slope / bend, zero), t), turning)
+            maximum = where(near, vmax(t - scale * slope / curvature, zero), t)
+            found.t = higher(s, r, part, found.t, have, maximum, turning)
             have |= turning
-        falling = (near & less(bend, zero)) | (~near & less(slope, -noise))
+        falling = (near & less(curvature, zero)) | (~near & less(slope, -noise))
         step = safe_step(&c, where(near, zero, vabs(slope)) + noise, falling)
 
         # The scaled trace only rises, and the scaled square is at most the misfit that a larger t
         # can remove, which only falls. Once they have crossed, the deviance rises for good.
-        reach = at.misfit + at.excess - c.square * step * recip(1.0 + step) - noise
-        finished = at_most(reach, zero) | less(reach * (c.trace + c.trace2 * step), c.trace * c.trace * (1.0 + step))
+        removable = at.misfit + at.excess - c.square * step * recip(1.0 + step) - noise
+        finished = at_most(removable, zero)
+        finished |= less(removable * (c.trace + c.trace2 * step), c.trace * c.trace * (1.0 + step))
         found.converged |= live & ~falling & finished
         live &= ~found.converged
         if not any_lane(live) or interrupted(stop.arena):
@@ -77,27 +92,27 @@ cdef inline lane safe_step(const Scaled* c, lane margin, mask falling) noexcept 
     Cleared of fractions, each bound is a cubic in the step x. Up to the longest step L, x^3 <= L x^2
     leaves margin + linear x + quadratic x^2, whose first positive root is the answer.
     """
-    cdef double longest = 4
     cdef lane zero = splat(0), linear, quadratic, root, step
     cdef lane base = where(falling, c.square, c.trace)
     cdef lane ratio = where(less(zero, base), where(falling, c.square2, c.trace2) * recip(base), zero)
     cdef lane trace_left = c.trace - c.trace2, square_left = c.square - c.square2
     linear = where(falling, c.square - trace_left - 2.0 * ratio * c.trace,
                    2.0 * (c.trace - square_left) - ratio * c.square)
-    quadratic = where(falling, -ratio * (ratio * (c.trace + longest * trace_left) + 2.0 * trace_left),
-                      c.trace - square_left - (2 + longest) * ratio * square_left)
+    quadratic = where(falling, -ratio * (ratio * (c.trace + LONGEST_STEP * trace_left) + 2.0 * trace_left),
+                      c.trace - square_left - (2 + LONGEST_STEP) * ratio * square_left)
     root = vsqrt(linear * linear - 4.0 * margin * quadratic) + vabs(linear)
     step = where(less(zero, linear), root, 2.0 * margin) * recip(where(less(zero, linear), -2.0 * quadratic, root))
-    return where(less(zero, step), vmin(step, splat(longest)), splat(longest))
+    return where(less(zero, step), vmin(step, splat(LONGEST_STEP)), splat(LONGEST_STEP))
 
 
-cdef inline lane better(Sample* s, Part part, lane best, mask have, lane t, mask offered) noexcept nogil:
+cdef inline lane higher(const Sample* s, Regression* r, Part part, lane best, mask have, lane t,
+                        mask offered) noexcept nogil:
     """Keep the higher of two maxima; the earlier one, where only rounding tells them apart."""
     cdef Slopes at
     cdef lane before
     if any_lane(have & offered):
-        at = slopes(s, part, best, False)
-        before = deviance(s, part, best, &at)
-        at = slopes(s, part, t, False)
-        offered &= ~have | less(deviance(s, part, t, &at), before - 1e-12 * s.count)
+        at = slopes(s, r, part, best, False)
+        before = deviance(s, r, part, best, &at)
+        at = slopes(s, r, part, t, False)
+        offered &= ~have | less(deviance(s, r, part, t, &at), before - DEVIANCE_ROUNDING * s.count)
     return where(offered, t, best)
