@@ -1,9 +1,11 @@
 from collections.abc import Sequence
+from typing import TypeAlias
 
 from .._core.types import Codes, Floats, Indices
 
-MOST_FACTORS: int
-LARGEST_OWN_TAIL: int
+_Numbers: TypeAlias = tuple[Floats, Indices]
+
+MOST_COMPONENTS: int
 METHODS: tuple[str, ...]
 INFORMATIONS: tuple[str, ...]
 
@@ -11,22 +13,40 @@ class Problem:
     def __init__(
         self,
         *,
-        y: Floats,
-        x: Floats,
-        offset: Floats | None,
-        weights: Floats | None,
-        labels: Sequence[Indices],
-        n_labels: int,
         sizes: Indices,
-        starts: Indices,
+        y: _Numbers,
+        x: _Numbers,
+        offset: _Numbers | None,
+        weights: _Numbers | None,
+        labels: Sequence[tuple[Indices, Indices]],
+        n_labels: Sequence[int],
+        basis: Floats | None,
+        origin: Floats | None,
+        used: Codes | None,
         method: str,
         information: str,
+        satterthwaite: bool,
         scale_weights: bool,
         min_rows: int,
         tol: float,
         max_iter: int,
+        values: Sequence[Floats | None] | None = None,
+        extra_starts: int = 0,
     ) -> None: ...
-    def work_size(self, n: int, leaves: int, upper: int, shape: Sequence[int] | None = None) -> int: ...
+
+class Pass:
+    n_fits: int
+    work: int
+    cost: float
+
+class Schedule:
+    effect_starts: Indices
+    n_effects: int
+    copies: int
+    def __init__(self, problem: Problem) -> None: ...
+    def largest_block(self) -> int: ...
+    def measuring(self) -> Pass: ...
+    def fitting(self, *, large: bool) -> Pass: ...
 
 class Answers:
     def __init__(
@@ -44,10 +64,14 @@ class Answers:
         effects: Floats,
         effect_labels: Indices,
         effect_starts: Indices,
+        collinear: Indices,
+        confounded: Indices,
         status: Codes,
+        cov_gradient: Floats | None = None,
+        parameter_cov: Floats | None = None,
     ) -> None: ...
 
-def measure_chunk(problem: Problem, fits: Indices, shapes: Indices, work: Floats, start: int, stop: int) -> None: ...
+def measure_chunk(work: Floats, start: int, stop: int, *, schedule: Schedule, run: Pass) -> None: ...
 def fit_chunk(
-    problem: Problem, answers: Answers, fits: Indices, routines: object, work: Floats, start: int, stop: int
+    work: Floats, start: int, stop: int, *, problem: Problem, answers: Answers, run: Pass, routines: object
 ) -> None: ...

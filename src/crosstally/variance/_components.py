@@ -10,7 +10,7 @@ from .._core.types import By, Errors, Missing, Progress
 from .._inference.hypotheses import read_constraints
 from .._kernels import reml
 from ._result import VarianceComponentsResult
-from ._schedule import Extent, measure, run_fits
+from ._schedule import run_fits, schedule_fits
 
 
 def variance_components(
@@ -104,36 +104,31 @@ def variance_components(
     tol, max_iter = check_iteration(tol, max_iter)
     rows, factors = read_model(formula, data, random, weights, by, missing)
     restriction = read_constraints(constraints, rows.names)
-    design, offset = (rows.X.values, None) if restriction is None else restriction.reduce(rows.X.values)
-
-    batch, weight, k, p = rows.batch, rows.numbers.get("weights"), len(factors), design.shape[1]
+    batch, weight, k = rows.batch, rows.numbers.get("weights"), len(factors)
+    p = len(rows.names) if restriction is None else restriction.n_free
     levels = tuple(factor.levels for factor in factors.values())
-    n_labels = [len(index) for index in levels if index is not None]
     problem = reml.Problem(
-        y=rows.y.values,
-        x=design,
-        offset=offset,
-        weights=None if weight is None else weight.values,
-        labels=[factor.values for factor in factors.values()],
-        n_labels=max(n_labels),
         sizes=rows.sizes,
-        starts=np.stack([column.starts for column in (rows.y, rows.X, weight or rows.y, *factors.values())]),
+        y=(rows.y.values, rows.y.starts),
+        x=(rows.X.values, rows.X.starts),
+        offset=None,
+        weights=weight and (weight.values, weight.starts),
+        labels=[(factor.values, factor.starts) for factor in factors.values()],
+        n_labels=[len(index) for index in levels if index is not None],
+        basis=restriction and restriction.basis,
+        origin=restriction and restriction.origin,
+        used=None,
         method=method,
         information=information,
+        satterthwaite=False,
         scale_weights=scale_weights,
         min_rows=min_rows,
         tol=tol,
         max_iter=max_iter,
     )
-    most_levels = np.minimum(rows.sizes, np.array(n_labels)[:, None])
-    leaves = most_levels.max(axis=0)
-    extent = Extent(rows.sizes, leaves, most_levels.sum(axis=0) - leaves + p)
-    copies = 2 if method == "anova" and k > 1 else 1
-    shapes = measure(problem, extent, k, copies, runner)
-
-    room = most_levels.T.ravel()
-    effect_starts = (np.cumsum(room) - room).reshape(batch.size, k)
-    effects, effect_labels = np.zeros(room.sum()), np.zeros(room.sum(), np.int64)
+    schedule = schedule_fits(problem, runner)
+    effect_starts = schedule.effect_starts
+    effects, effect_labels = np.zeros(schedule.n_effects), np.zeros(schedule.n_effects, np.int64)
     status = batch.statuses()
     fields: dict[str, Any] = {
         "coef": batch.floats(p),
@@ -147,12 +142,17 @@ def variance_components(
         "iterations": batch.integers(),
     }
     answers = reml.Answers(
-        effects=effects, effect_labels=effect_labels, effect_starts=effect_starts, status=status, **fields
+        effects=effects,
+        effect_labels=effect_labels,
+        effect_starts=effect_starts,
+        status=status,
+        collinear=batch.integers(),
+        confounded=batch.integers(),
+        **fields,
     )
-    run_fits(problem, answers, extent, shapes, copies, runner)
+    run_fits(problem, answers, schedule, runner)
     if restriction is not None:
-        with np.errstate(all="ignore"):  # failed fits hold no numbers yet
-            fields.update(coef=restriction.expand_coef(fields["coef"]), cov=restriction.expand_cov(fields["cov"]))
+        fields.update(coef=restriction.expand_coef(fields["coef"]), cov=restriction.expand_cov(fields["cov"]))
     return batch.finish(
         VarianceComponentsResult,
         runner,

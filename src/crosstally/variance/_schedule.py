@@ -5,15 +5,11 @@ import functools
 import os
 import threading
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from .._core.checks import check_limit
 from .._core.runner import Runner
-from .._core.types import Indices
 from .._kernels import reml
 
 #: Levels and coefficients in the dense block of one fit: those that are crossed with its largest
@@ -21,59 +17,41 @@ from .._kernels import reml
 MAX_CROSSED_LEVELS = 15_000
 
 _SIDE_BY_SIDE = 2_000  # the largest dense block of which each thread may hold its own
-_LONG_FIT = 1e8  # nanoseconds
 
 
-@dataclass(frozen=True)
-class Extent:
-    """Bounds on each fit's rows, on its largest factor's levels, and on its other levels and coefficients."""
-
-    rows: Indices
-    leaves: Indices
-    upper: Indices
-
-    def largest(self, fits: Indices) -> tuple[int, int, int]:
-        return int(self.rows[fits].max()), int(self.leaves[fits].max()), int(self.upper[fits].max())
-
-
-def measure(problem: reml.Problem, extent: Extent, k: int, copies: int, runner: Runner) -> Indices:
-    """Each fit's dense block, sparse factors and sparse entries; only bounds for a fit that is small anyway.
-
-    `copies` is the number of copies of its rows that a fit may stack.
-    """
-    shapes = np.stack([extent.upper, np.full_like(extent.upper, k), extent.upper * (extent.upper + 1) // 2], axis=1)
-    fits = np.flatnonzero(copies * extent.upper > reml.LARGEST_OWN_TAIL)
-    if fits.size:
-        kernel = partial(reml.measure_chunk, problem, fits, shapes)
-        work = problem.work_size(*extent.largest(fits))
-        runner.run(kernel, fits.size, cost=15 * k * extent.rows[fits].mean(), work=work, step=1, quiet=True)
-        limit = MAX_CROSSED_LEVELS // copies
-        check_limit(shapes[fits, 0].max(), limit, "random", "levels and coefficients crossed with its largest factor")
-    return shapes
+def schedule_fits(problem: reml.Problem, runner: Runner) -> reml.Schedule:
+    """The sizes of the fits. A problem past the limit is refused here, before its memory is taken."""
+    schedule = reml.Schedule(problem)
+    run = schedule.measuring()
+    if run.n_fits:
+        kernel = partial(reml.measure_chunk, schedule=schedule, run=run)
+        runner.run(kernel, run.n_fits, cost=run.cost, work=run.work, step=1, quiet=True)
+        limit = MAX_CROSSED_LEVELS // schedule.copies
+        check_limit(
+            schedule.largest_block(), limit, "random", "levels and coefficients crossed with its largest factor"
+        )
+    return schedule
 
 
-def run_fits(
-    problem: reml.Problem, answers: reml.Answers, extent: Extent, shapes: Indices, copies: int, runner: Runner
-) -> None:
-    blocks = copies * shapes[:, 0]
-    small, large = np.flatnonzero(blocks <= reml.LARGEST_OWN_TAIL), np.flatnonzero(blocks > reml.LARGEST_OWN_TAIL)
+def run_fits(problem: reml.Problem, answers: reml.Answers, schedule: reml.Schedule, runner: Runner) -> None:
+    small, large = schedule.fitting(large=False), schedule.fitting(large=True)
+    if not large.n_fits:
+        kernel = partial(reml.fit_chunk, problem=problem, answers=answers, run=small, routines=None)
+        return runner.run(kernel, small.n_fits, cost=small.cost, work=small.work, step=1)
 
-    def run(fits: Indices, done: int, threads: int, routines: object) -> None:
-        report = runner.progress
-        part = Runner(runner.errors, threads, report and (lambda count, _: report(done + count, len(blocks))))
-        costs = 150.0 * extent.rows[fits] + 0.3 * blocks[fits].astype(float) ** 3
-        cost = costs.max() if costs.max() > _LONG_FIT else costs.mean()  # so that Ctrl-C is noticed
-        work = problem.work_size(*extent.largest(fits), shapes[fits].max(axis=0).tolist())
-        part.run(partial(reml.fit_chunk, problem, answers, fits, routines), fits.size, cost=cost, work=work, step=1)
+    from .._kernels import blas
 
-    if small.size:
-        run(small, 0, runner.threads, None)
-    if large.size:
-        from .._kernels import blas
+    def run_part(run: reml.Pass, done: int, threads: int, routines: object) -> None:
+        report, total = runner.progress, small.n_fits + large.n_fits
+        part = Runner(runner.errors, threads, report and (lambda count, _: report(done + count, total)))
+        kernel = partial(reml.fit_chunk, problem=problem, answers=answers, run=run, routines=routines)
+        part.run(kernel, run.n_fits, cost=run.cost, work=run.work, step=1)
 
-        side_by_side = large.size >= runner.threads and blocks.max() <= _SIDE_BY_SIDE
-        with _blas_threads(1 if side_by_side else runner.threads):
-            run(large, small.size, runner.threads if side_by_side else 1, blas.routines())
+    if small.n_fits:
+        run_part(small, 0, runner.threads, None)
+    side_by_side = large.n_fits >= runner.threads and schedule.copies * schedule.largest_block() <= _SIDE_BY_SIDE
+    with _blas_threads(1 if side_by_side else runner.threads):
+        run_part(large, small.n_fits, runner.threads if side_by_side else 1, blas.routines())
 
 
 @contextlib.contextmanager

@@ -17,7 +17,7 @@ from .._input.observations import Column, Observations, read_observations
 from .._kernels import reml
 
 #: Random factors in one model.
-MAX_FACTORS = reml.MOST_FACTORS
+MAX_FACTORS = reml.MOST_COMPONENTS
 
 RESIDUAL = "residual"
 

@@ -1,0 +1,119 @@
+"""Stage 2, `reweight`: the cross-products of [Z X] under the rows' weights, which no variance changes.
+
+It may be run again on one pattern whenever the weights, X or the components' values change.
+"""
+
+from libc.stdint cimport uint8_t
+
+from common.arena cimport Arena, take_doubles, take_flags
+from common.runs cimport fill
+from linalg.padded cimport padded, padded_add
+from mixed.coupling cimport Coupling, OuterSums, form_coupling, lay_out_values, sum_outer_products
+from mixed.design cimport Component, Design, add_by_level, entry, fixed_column, weighted_dot
+from mixed.pattern cimport Pattern, dense_row, diagonal_place, place_of
+
+
+cdef extern from *:
+    # A column with this share of its square left within the absorbed levels has nothing there but rounding.
+    const double NO_SPREAD "1e-13"
+
+
+cdef struct CrossProducts:
+    const Design* design
+    const Pattern* pattern
+    Coupling coupling
+    double* squares          # the diagonal, by effect
+    double* inverse_squares  # by absorbed level; 0 for one with no weight
+    double* within           # the retained effects' matrix, once the absorbed ones are projected out
+    uint8_t* spanned         # the retained effects of which that leaves nothing
+
+
+cdef inline void lay_out_cross_products(Arena* arena, CrossProducts* products, const Design* design,
+                                        const Pattern* pattern) noexcept nogil:
+    products.design, products.pattern = design, pattern
+    lay_out_values(arena, &products.coupling, pattern)
+    products.squares = take_doubles(arena, pattern.length)
+    products.inverse_squares = take_doubles(arena, padded(pattern.size.absorbed))
+    products.within, products.spanned = take_doubles(arena, pattern.stored), take_flags(arena, pattern.size.retained)
+
+
+cdef inline void reweight(CrossProducts* products, double* spare) noexcept nogil:
+    """`spare` is a matrix to overwrite. It is lent because one more would be a quarter of a large fit's memory."""
+    cdef const Design* design = products.design
+    cdef const Pattern* pattern = products.pattern
+    cdef Component absorbed = design.random[0]
+    cdef double* squares = products.squares + pattern.first_absorbed
+    cdef OuterSums between
+    cdef Py_ssize_t i
+    form_coupling(&products.coupling, design)
+    fill(products.squares, pattern.length, 0)
+    for i in range(design.n if design.k else 0):
+        squares[absorbed.level[i]] += design.weight[i] * entry(absorbed, i) * entry(absorbed, i)
+    for i in range(padded(pattern.size.absorbed)):
+        products.inverse_squares[i] = 1 / squares[i] if squares[i] > 0 else 0
+    fill(products.within, pattern.stored, 0)
+    cross_retained(design, pattern, products.within)
+    for i in range(pattern.size.retained):
+        products.squares[i] = products.within[diagonal_place(pattern, i)]
+    fill(spare, pattern.stored, 0)
+    between.count, between.factors[0], between.out[0] = 1, products.inverse_squares, spare
+    sum_outer_products(&products.coupling, &between)
+    padded_add(products.within, -1, spare, pattern.stored)
+    clear_spanned(products)
+
+
+cdef inline void cross_retained(const Design* design, const Pattern* pattern, double* out) noexcept nogil:
+    """Add the retained effects' own cross-products to a matrix."""
+    cdef Py_ssize_t f, g, i, j, fixed = pattern.first_fixed
+    cdef Component left, right
+    cdef const double* column
+    for f in range(1, design.k):
+        left = design.random[f]
+        for g in range(f, design.k):
+            right = design.random[g]
+            for i in range(design.n):
+                j = place_of(pattern, pattern.first[f] + left.level[i], pattern.first[g] + right.level[i])
+                out[j] += design.weight[i] * entry(left, i) * entry(right, i)
+        for g in range(design.p):
+            column = fixed_column(design, g)
+            for i in range(design.n):
+                j = place_of(pattern, pattern.first[f] + left.level[i], fixed + g)
+                out[j] += design.weight[i] * entry(left, i) * column[i]
+    for i in range(design.p):
+        for j in range(i, design.p):
+            out[dense_row(pattern, fixed + i) + fixed + j] += weighted_dot(
+                design, fixed_column(design, i), fixed_column(design, j)
+            )
+
+
+cdef inline void clear_spanned(CrossProducts* products) noexcept nogil:
+    """Put exact zeros for an effect that the absorbed ones span, as they do an intercept or an outer factor.
+
+    Rounding there would swamp what a large absorbed variance leaves of the effect.
+    """
+    cdef const Pattern* pattern = products.pattern
+    cdef uint8_t* spanned = products.spanned
+    cdef double* within = products.within
+    cdef Py_ssize_t i, j, e
+    for i in range(pattern.size.retained):
+        spanned[i] = within[diagonal_place(pattern, i)] <= NO_SPREAD * products.squares[i]
+    for i in range(pattern.n_sparse):
+        for e in range(pattern.columns.start[i], pattern.columns.start[i + 1]):
+            if spanned[i] or spanned[pattern.columns.index[e]]:
+                within[e] = 0
+    for i in range(pattern.n_sparse, pattern.size.retained):
+        if spanned[i]:
+            for j in range(pattern.n_sparse, pattern.size.retained):
+                within[dense_row(pattern, min(i, j)) + max(i, j)] = 0
+
+
+cdef inline void cross_rows(const CrossProducts* products, const double* values, double* out) noexcept nogil:
+    """[Z X]' W values, as a vector over the effects."""
+    cdef const Design* design = products.design
+    cdef const Pattern* pattern = products.pattern
+    cdef Py_ssize_t i
+    fill(out, pattern.length, 0)
+    for i in range(design.k):
+        add_by_level(design, i, values, out + pattern.first[i])
+    for i in range(design.p):
+        out[pattern.first_fixed + i] = weighted_dot(design, values, fixed_column(design, i))
