@@ -9,7 +9,9 @@ from ._core.status import DataWarning as DataWarning
 from ._core.status import FitError as FitError
 from ._core.status import FitWarning as FitWarning
 from ._core.status import Status as Status
-from ._inference.inference import compare as compare
+from ._inference.contrasts import ContrastResult as ContrastResult
+from ._inference.contrasts import WaldTest as WaldTest
+from ._inference.likelihood import compare as compare
 from ._inference.regression import RegressionResult as RegressionResult
 from .agreement._binary import Kr20Result as Kr20Result
 from .agreement._binary import RaterTestResult as RaterTestResult

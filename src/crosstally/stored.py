@@ -8,11 +8,15 @@ from importlib import import_module
 
 #: Where each class is defined. A name, once released, stays.
 _HOMES = {
+    "Aliased": "_inference.estimable",
+    "ColumnDf": "_inference.small_samples",
     "CrossedLevels": "_input.levels",
     "FittedRows": "longitudinal._marginal",
     "FrozenDict": "_core.records",
     "NumberLevels": "_input.levels",
     "TextLevels": "_input.levels",
+    "Satterthwaite": "_inference.small_samples",
+    "SingleClusters": "_inference.small_samples",
     "Units": "_core.keys",
     "Waves": "longitudinal._waves",
 }

@@ -31,7 +31,7 @@ one.estimat  # attr-defined
 one.estimate.upper()  # attr-defined
 label: str = fit.coef  # assignment
 fit.tau2  # attr-defined
-fit.wald({"x": 0})  # arg-type
+fit.wald(one)  # arg-type
 ct.kappa(table, errors="quiet")  # arg-type
 one.estimate = one.se  # misc
 """

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import special
 
-from crosstally._inference.inference import chi2_sf, elementwise
+from crosstally._inference.distributions import chi2_sf, elementwise
 
 SPECIAL = [0.0, -0.0, 1.0, -1.0, -2.0, np.inf, -np.inf, np.nan, 5e-324, 1e-310, 2.2250738585072014e-308]
 SPECIAL += [1.7976931348623157e308, 709.78, 709.79, -708.4, -745.0, -745.2, 1e-17, -1e-17, 0.75, 1.5]

@@ -64,8 +64,8 @@ FormulaLike: TypeAlias = str | ArrayLike
 ColumnName: TypeAlias = Hashable
 #: The name of a column beside a frame, or its values beside arrays.
 ColumnLike: TypeAlias = Hashable | LabelsLike
-#: Equations as text, a matrix L, or a pair (L, b).
-Hypothesis: TypeAlias = str | Sequence[str] | ArrayLike | tuple[ArrayLike, ArrayLike] | Sequence[ArrayLike]
+#: Equations as text; a matrix L, or a frame or dict of weights by the coefficients' names; or a pair (L, b).
+Hypothesis: TypeAlias = str | ArrayLike | FrameLike | Sequence[ArrayLike | FrameLike]
 
 # Options.
 

@@ -1,13 +1,14 @@
 """Linear hypotheses and constraints on coefficients: L coef = b."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
+from .._core.status import warn
 from .._core.types import Floats, Hypothesis
 from .._input.arrays import as_floats
 
@@ -73,25 +74,87 @@ def read_constraints(constraints: Hypothesis | None, names: Sequence[str]) -> Re
     return Restriction(origin, basis)
 
 
-def read_hypothesis(hypothesis: Any, names: Sequence[str], argument: str) -> tuple[Floats, Floats]:
+def read_hypothesis(hypothesis: Hypothesis, names: Sequence[str], argument: str) -> tuple[Floats, Floats]:
     """L and b, from a matrix, a pair or text. Rows that follow from the others are removed."""
+    return _independent_rows(*_read_rows(hypothesis, names, argument), argument)
+
+
+def read_contrasts(hypothesis: Hypothesis, names: Sequence[str]) -> tuple[Floats, Floats, tuple[str, ...]]:
+    """L and b with every row as given, and a name for each: its label in a frame, or else the row written out."""
+    matrix, values = _read_rows(hypothesis, names, "hypothesis")
+    given = hypothesis[0] if isinstance(hypothesis, tuple | list) and hypothesis else hypothesis
+    index = getattr(given, "index", None) if hasattr(given, "columns") else None
+    if index is not None and all(isinstance(label, str) for label in index):
+        return matrix, values, tuple(index)
+    return matrix, values, tuple(_write_out(row, value, names) for row, value in zip(matrix, values, strict=True))
+
+
+def _read_rows(hypothesis: Any, names: Sequence[str], argument: str) -> tuple[Floats, Floats]:
     if isinstance(hypothesis, list | tuple) and hypothesis and all(isinstance(item, str) for item in hypothesis):
         hypothesis = ", ".join(hypothesis)
     if isinstance(hypothesis, str):
         hypothesis = _parse(hypothesis, names, argument)
     given, target = hypothesis if _is_pair(hypothesis, len(names)) else (hypothesis, 0.0)
-    matrix, values = np.atleast_2d(as_floats(given, argument)), as_floats(target, argument)
+    matrix, values = _read_matrix(given, names, argument), as_floats(_in_row_order(target, given), argument)
     if matrix.ndim != 2 or matrix.shape[1] != len(names):
         raise ValueError(f"{argument} must have {len(names)} columns, one per coefficient, not shape {matrix.shape}")
     if values.ndim > 1 or values.size not in (1, len(matrix)):
         raise ValueError(f"{argument} has {len(matrix)} rows, but its right-hand side has shape {values.shape}")
     if not (np.isfinite(matrix).all() and np.isfinite(values).all()):
         raise ValueError(f"{argument} must be finite")
-    return _independent_rows(matrix, np.broadcast_to(values, len(matrix)), argument)
+    return matrix, np.broadcast_to(values, len(matrix))
+
+
+def _read_matrix(given: Any, names: Sequence[str], argument: str) -> Floats:
+    """Where L has labels (a frame's columns, a Series' index or a dict's keys), they say which coefficient is meant."""
+    if isinstance(given, list | tuple) and given and all(hasattr(row, "keys") for row in given):
+        return np.vstack([_read_matrix(row, names, argument) for row in given])
+    labels = list(given.keys() if hasattr(given, "keys") else getattr(given, "columns", ()))
+    if not isinstance(given, Mapping) and not any(isinstance(label, str) for label in labels):
+        return np.atleast_2d(as_floats(given, argument))
+    positions = _positions(names)
+    if not isinstance(given, Mapping) and len(labels) == len(names) and not positions.keys() & set(labels):
+        warn(
+            f"no label of {argument}, such as {labels[0]!r}, is among the coefficients {list(names)}; positions decide"
+        )
+        return np.atleast_2d(as_floats(given, argument))
+    for label in labels:
+        if label not in positions or labels.count(label) > 1:
+            raise ValueError(f"{argument} names {label!r}, which is not once among the coefficients {list(names)}")
+    columns = np.broadcast_arrays(*(np.atleast_1d(as_floats(given[label], argument)) for label in labels))
+    matrix = np.zeros((len(columns[0]) if columns else 0, len(names)))
+    for label, column in zip(labels, columns, strict=True):
+        matrix[:, positions[label]] += column
+    return matrix
+
+
+def _in_row_order(target: Any, matrix: Any) -> Any:
+    """A right-hand side that is a Series with the labels of a frame's rows is matched to them."""
+    labelled = hasattr(target, "reindex") and hasattr(matrix, "columns") and hasattr(matrix, "index")
+    if labelled and target.index.is_unique and set(target.index) == set(matrix.index):
+        return target.reindex(matrix.index)
+    return target
+
+
+def _positions(names: Sequence[str]) -> dict[str, int]:
+    """Each coefficient's place, by its name. ``x0, x1, ...`` count places, unless some coefficient is called so."""
+    own = {name: i for i, name in enumerate(names)}
+    return own if any(re.fullmatch(r"x\d+", name) for name in names) else {f"x{i}": i for i in own.values()} | own
+
+
+def _write_out(row: Floats, value: float, names: Sequence[str]) -> str:
+    terms = [(w, name if abs(w) == 1 else f"{abs(w):g} * {name}") for w, name in zip(row, names, strict=True) if w]
+    terms += [(-value, f"{abs(value):g}")] if value else []
+    text = " ".join(f"{'-' if weight < 0 else '+'} {term}" for weight, term in terms)
+    return text.removeprefix("+ ") or "0"
 
 
 def _is_pair(hypothesis: Any, p: int) -> bool:
     if not isinstance(hypothesis, tuple | list) or len(hypothesis) != 2:
+        return False
+    if isinstance(hypothesis[0], Mapping):
+        return not isinstance(hypothesis[1], Mapping)
+    if all(hasattr(item, "keys") and np.ndim(item) == 1 for item in hypothesis):
         return False
     first, second = (np.asarray(item, dtype=object) for item in hypothesis)
     return first.ndim == 2 or (first.ndim == 1 and second.shape != (p,))
@@ -116,8 +179,8 @@ def _parse(text: str, names: Sequence[str], argument: str) -> tuple[Floats, Floa
     from formulaic.utils.constraints import LinearConstraints
 
     # formulaic would split a name such as "a:b[T.1]", and trips on a sign after "=" or ",".
-    aliases = {name: f"v{i}" for i, name in enumerate(names)}
-    by_length = "|".join(map(re.escape, sorted(names, key=len, reverse=True))) or "(?!)"
+    aliases = {name: f"v{i}" for name, i in _positions(names).items()}
+    by_length = "|".join(map(re.escape, sorted(aliases, key=len, reverse=True))) or "(?!)"
     token = rf"`([^`]*)`|(?<![\w.])({by_length})(?![\w.\[(:])|(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|([^-+*/=,()\s]+)"
 
     def rename(match: re.Match[str]) -> str:
@@ -133,7 +196,7 @@ def _parse(text: str, names: Sequence[str], argument: str) -> tuple[Floats, Floa
     links = [link for sides in chains for link in (map("=".join, pairwise(sides)) if len(sides) > 1 else sides)]
     plain = re.sub(r"(^|[=,(])\s*([-+])", r"\1 0 \2 ", ",".join(links))
     try:
-        parsed = LinearConstraints.from_spec(plain, variable_names=list(aliases.values()))
+        parsed = LinearConstraints.from_spec(plain, variable_names=[f"v{i}" for i in range(len(names))])
     except (FormulaicError, KeyError, RuntimeError, ValueError, ZeroDivisionError) as error:
         raise ValueError(f"{argument} is not a list of linear equations: {text!r}") from error
     return parsed.constraint_matrix, parsed.constraint_values

@@ -8,7 +8,7 @@ from .._core.records import record
 from .._core.results import Result, Test
 from .._core.runner import Runner
 from .._core.types import By, Errors, Missing, PerFit, PerFitCount, Progress
-from .._inference.inference import chi2_sf
+from .._inference.distributions import chi2_sf
 from ._complete import over_complete_subjects
 from ._ratings import Ratings, Request, read_ratings
 

@@ -12,7 +12,7 @@ from .._core.records import record, shared
 from .._core.results import Result
 from .._core.runner import Runner
 from .._core.types import By, Errors, Floats, Index, Missing, PerFit, PerFitCount, Progress
-from .._inference.inference import normal_interval, normal_pvalue
+from .._inference.distributions import normal_interval, normal_pvalue
 from .._input.arrays import as_floats, flatten_batch
 from .._kernels import fleiss
 from ..tables._container import Tables

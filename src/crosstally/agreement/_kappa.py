@@ -13,7 +13,7 @@ from .._core.results import Result
 from .._core.runner import Runner
 from .._core.status import warn
 from .._core.types import Errors, Floats, PerFit, Progress
-from .._inference.inference import normal_interval
+from .._inference.distributions import normal_interval
 from .._input.arrays import as_floats
 from .._kernels import two_raters
 from ..tables._input import INVALID_COUNTS, TableBatch, as_tables

@@ -12,7 +12,7 @@ from .._core.results import Result
 from .._core.runner import Runner
 from .._core.status import warn
 from .._core.types import By, Errors, Floats, Missing, PerFit, PerFitCount, Progress
-from .._inference.inference import normal_interval
+from .._inference.distributions import normal_interval
 from .._input.arrays import as_floats
 from .._kernels import alpha
 from ._ratings import Request, read_ratings

@@ -11,7 +11,8 @@ from .._core.records import record, shared
 from .._core.results import Result
 from .._core.runner import Runner
 from .._core.types import Errors, Floats, Index, PerFit, PerFitCount, Progress
-from .._inference.inference import Likelihood, chi2_sf
+from .._inference.distributions import chi2_sf
+from .._inference.likelihood import Likelihood
 from .._input.tables import INVALID_COUNTS
 from .._kernels import latent
 from ._coding import as_index

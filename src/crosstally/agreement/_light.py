@@ -13,7 +13,7 @@ from .._core.results import Result
 from .._core.runner import Runner
 from .._core.status import Status
 from .._core.types import By, Codes, Errors, Floats, Index, Indices, Missing, PerFit, PerFitCount, Progress
-from .._inference.inference import normal_interval, normal_pvalue
+from .._inference.distributions import normal_interval, normal_pvalue
 from .._kernels import light
 from ._coding import as_index
 from ._ratings import Layout, Request, read_ratings

@@ -11,7 +11,8 @@ from .._core.results import Result, Test
 from .._core.runner import Runner
 from .._core.status import Status
 from .._core.types import Codes, Errors, Floats, Index, Indices, PerFit, PerFitCount, Progress, Shape
-from .._inference.inference import Likelihood, normal_interval
+from .._inference.distributions import normal_interval
+from .._inference.likelihood import Likelihood
 from .._kernels import ipf
 from ..tables._container import cell_axes
 from ..tables._design import design_for, mask_rows, read_model

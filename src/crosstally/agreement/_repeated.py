@@ -13,9 +13,9 @@ from .._core.results import Result, Test
 from .._core.runner import Runner
 from .._core.status import Status
 from .._core.types import Codes, Errors, Floats, Index, PerFit, PerFitCount, Progress
-from .._inference.inference import chi2_sf
+from .._inference.contrasts import wald_statistics
+from .._inference.distributions import chi2_sf
 from .._kernels import occasions as kernels
-from .._kernels import wald
 from ..tables._input import INVALID_COUNTS
 from ..tables._rake import rake
 from ._model import agreement_model
@@ -253,8 +253,6 @@ class _Job:
 
     def test_equality(self, disagreement: Floats, cov: Floats) -> Test:
         batch, n = self.data.batch, self.data.n
-        contrasts, status = np.diff(np.eye(n), axis=0), self.status.copy()
-        out = batch.floats(), batch.floats(), batch.floats()
-        kernel = partial(wald.wald_chunk, contrasts, np.zeros(n - 1), disagreement, cov, *out, status)
-        self.runner.run(kernel, batch.size, cost=50 + n**3, work=wald.work_size(n - 1, n), quiet=True)
-        return batch.test(status, *out)
+        contrasts, status = np.diff(np.eye(n), axis=0)[np.newaxis], self.status.copy()
+        statistic, df = wald_statistics(contrasts, np.zeros(n - 1), disagreement, cov, status, self.runner)
+        return batch.test(status, statistic, df, chi2_sf(statistic, df, self.runner))

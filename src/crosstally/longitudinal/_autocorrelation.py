@@ -13,7 +13,7 @@ from .._core.results import Result, Test
 from .._core.runner import Runner
 from .._core.status import Status
 from .._core.types import Errors, Floats, Index, Indices, Progress
-from .._inference.inference import chi2_sf
+from .._inference.distributions import chi2_sf
 from .._kernels import autocorrelation as kernel
 from ._marginal import MarginalResult
 from ._waves import offsets_of, refuse_clashes

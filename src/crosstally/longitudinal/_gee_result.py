@@ -8,7 +8,7 @@ import numpy as np
 from .._core.checks import check_limit, check_number
 from .._core.records import record, shared
 from .._core.types import Floats, Indices, PerFit, per_fit
-from .._inference.inference import Likelihood
+from .._inference.likelihood import Likelihood
 from ._marginal import MarginalResult
 
 #: Entries of the matrices that `correlation_matrix` makes, over the whole batch.

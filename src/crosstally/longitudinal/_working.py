@@ -8,7 +8,7 @@ from .._core.checks import check_integer, check_iteration
 from .._core.records import record, shared
 from .._core.runner import Runner
 from .._core.types import By, Errors, Missing, PerFit, Progress
-from .._inference.inference import Likelihood
+from .._inference.likelihood import Likelihood
 from ._fitting import Model, common_fields, fit_rows, read_rows
 from ._marginal import MarginalResult
 from ._waves import sort_waves

@@ -8,7 +8,8 @@ import numpy as np
 from .._core.records import record, shared
 from .._core.results import Test
 from .._core.types import Floats, Index, Indices, PerFit, PerFitCount
-from .._inference.inference import Likelihood, normal_interval
+from .._inference.distributions import normal_interval
+from .._inference.likelihood import Likelihood
 from .._inference.regression import RegressionResult
 
 if TYPE_CHECKING:

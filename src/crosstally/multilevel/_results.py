@@ -6,7 +6,7 @@ import numpy as np
 
 from .._core.records import record, shared
 from .._core.types import Floats, Index, PerFit, PerFitCount
-from .._inference.inference import Likelihood
+from .._inference.likelihood import Likelihood
 from .._inference.regression import RegressionResult
 
 _UPPER_QUARTILE = 0.6744897501960817  # of the standard normal distribution

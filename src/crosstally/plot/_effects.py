@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from .._inference.inference import normal_quantile
+from .._inference.distributions import normal_quantile
 from .._input.arrays import as_floats
 from ..multilevel._pooling_result import EmpiricalBayesResult
 from ..multilevel._results import MultilevelResult

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from .._inference.inference import normal_quantile
+from .._inference.distributions import normal_quantile
 from .._input.frames import Frame
 from .._input.labels import Labels, as_labels
 from ..longitudinal._autocorrelation import AutocorrelationResult, residual_autocorrelation

@@ -13,7 +13,7 @@ from .._core.results import Result, Test
 from .._core.runner import Runner
 from .._core.status import Status
 from .._core.types import Codes, Errors, Flags, Floats, Progress
-from .._inference.inference import compare
+from .._inference.likelihood import compare
 from .._inference.regression import RegressionResult
 from .._input.arrays import flatten_batch
 from .._kernels import lags

@@ -11,7 +11,7 @@ from .._core.records import record, shared
 from .._core.results import Result
 from .._core.runner import Runner
 from .._core.types import Codes, Errors, Flags, Floats, Index, Indices, PerFit, PerFitCount, Progress, Shape
-from .._inference.inference import Likelihood
+from .._inference.likelihood import Likelihood
 from .._input.arrays import flatten_batch
 from .._input.tables import INVALID_COUNTS, TableBatch, as_tables
 from .._input.tables_container import cell_axes

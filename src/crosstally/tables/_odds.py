@@ -10,7 +10,7 @@ from .._core.records import record
 from .._core.results import Result, Test
 from .._core.runner import Runner
 from .._core.types import Codes, Errors, Flags, Floats, PerFit, Progress
-from .._inference.inference import normal_interval
+from .._inference.distributions import normal_interval
 from .._input.tables import INVALID_COUNTS, TableBatch, as_tables
 from .._kernels import odds
 from ._zeros import AddTo, ZeroRule, included_counts, read_zero_rule

@@ -12,7 +12,7 @@ from .._core.results import Result
 from .._core.runner import Runner
 from .._core.status import Status
 from .._core.types import Codes, Floats, Shape
-from .._inference.inference import normal_interval, normal_pvalue
+from .._inference.distributions import normal_interval, normal_pvalue
 from .._kernels import ipf
 from ._design import Axes
 

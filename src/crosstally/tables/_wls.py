@@ -10,8 +10,8 @@ from .._core.records import record
 from .._core.results import Test
 from .._core.runner import Runner
 from .._core.types import Errors, Floats, Indices, Progress, Shape
+from .._inference.distributions import chi2_sf
 from .._inference.hypotheses import Restriction, read_constraints
-from .._inference.inference import chi2_sf
 from .._inference.regression import RegressionResult
 from .._input.arrays import array_names, as_floats, batch_positions, flatten_batch
 from .._input.tables import as_tables

@@ -10,7 +10,7 @@ from .._core.checks import check_choice
 from .._core.records import record, shared
 from .._core.results import Result
 from .._core.types import By, Floats, Index, Indices, PerFit, PerFitCount, per_fit
-from .._inference.inference import Likelihood
+from .._inference.likelihood import Likelihood
 from .._inference.regression import RegressionResult
 
 if TYPE_CHECKING:

@@ -1,0 +1,27 @@
+"""What a fit can estimate when it lacks a level, or a cell of an interaction."""
+
+import numpy as np
+
+from .._core.records import Record, record
+from .._core.types import Flags, Floats
+from .small_samples import flat_fits
+
+_ORTHOGONAL = 1e-8  # a product over the size of its terms; the null space comes from small whole numbers
+
+
+@record
+class Aliased(Record):
+    """One solution of fits whose designs lack some columns, and the directions in which it is arbitrary."""
+
+    #: ``(..., p)`` and ``(..., p, p)``, with zeros for the columns that a fit left out.
+    coef: Floats
+    cov: Floats
+    #: ``(..., k, p)``: changes to `coef` that change no fitted value, then rows of zeros.
+    null_space: Floats
+
+    def estimable(self, contrasts: Floats) -> Flags:
+        """``(fits, q)``, for contrasts ``(fits, q, p)`` or ``(1, q, p)``."""
+        null_space = flat_fits(self.null_space, 2)
+        products = np.einsum("...qp,...kp->...qk", contrasts, null_space)
+        sizes = np.einsum("...qp,...kp->...qk", np.abs(contrasts), np.abs(null_space))
+        return ~(np.abs(products) > _ORTHOGONAL * sizes).any(axis=-1)
