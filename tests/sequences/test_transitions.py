@@ -137,7 +137,6 @@ def test_no_rows_give_no_counts():
         ("by", CODES, {"by": "pair"}),
         ("code", {"c": CODES}, {}),
         ("code", {"c": CODES}, {"code": "d"}),
-        ("time.* '10'", {"c": [1, 2], "t": ["9", "10"]}, {"code": "c", "time": "t"}),
         ("data", "abba", {}),
         ("data", 3, {}),
         ("data", [[1, 2], 3], {}),

@@ -3,7 +3,7 @@
 import math
 import re
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -56,6 +56,11 @@ def as_array(values: Any, argument: str) -> np.ndarray:
         return np.asarray(values)
     except ValueError as error:
         raise ValueError(f"{argument} is not a rectangular array") from error
+
+
+def has_labels(*things: object) -> bool:
+    """Whether any is a frame, a pandas Series or a dict. Asking does not load pandas."""
+    return any(isinstance(t, Mapping) or hasattr(type(t), "columns") or hasattr(type(t), "axes") for t in things)
 
 
 def as_flags(values: Any, argument: str) -> Flags:

@@ -188,12 +188,6 @@ def find_labels(index: pd.Index, labels: pd.Index) -> np.ndarray:
     return index.get_indexer(labels)
 
 
-def foreign_column(column: Any) -> pd.Series:
-    from .frames import Frame
-
-    return Frame({0: column}).series(0, "data")
-
-
 def rank_integers(values: Indices) -> tuple[Indices, Indices]:
     """The code of each value, and the sorted distinct values."""
     if ranked := grouping.rank_integers(values):

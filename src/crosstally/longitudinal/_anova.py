@@ -1,14 +1,11 @@
 """Repeated-measures analysis of variance."""
 
-from collections.abc import Hashable
-from typing import Any
-
 import numpy as np
 
 from .._core.checks import check_choice, check_limit
 from .._core.runner import Runner
 from .._core.status import Status
-from .._core.types import By, Errors, Floats, Missing, Progress
+from .._core.types import By, ColumnLike, ColumnName, DataLike, Errors, Floats, FrameLike, Missing, Progress
 from .._kernels import anova
 from ._anova_input import Panels, from_array, from_frame
 from ._anova_result import AnovaEffect, RepeatedAnovaResult, WithinEffect, f_tail
@@ -21,13 +18,13 @@ _PVALUES = ("pvalue", "pvalue_gg", "pvalue_hf", "pvalue_conservative")
 
 
 def repeated_anova(
-    y: Any = None,
-    between: Any = None,
+    y: DataLike | None = None,
+    between: ColumnLike | None = None,
     *,
-    data: Any = None,
-    value: Hashable | None = None,
-    subject: Hashable | None = None,
-    within: Hashable | None = None,
+    data: FrameLike | None = None,
+    value: ColumnName | None = None,
+    subject: ColumnName | None = None,
+    within: ColumnName | None = None,
     by: By = None,
     missing: Missing = "drop",
     errors: Errors = "warn",
@@ -36,15 +33,15 @@ def repeated_anova(
 ) -> RepeatedAnovaResult:
     """Analysis of variance for one factor within subjects and, optionally, one between them.
 
-    Call it as ``repeated_anova(y, between)`` on a wide array, or as
+    Call it as ``repeated_anova(y, between)`` on a wide array or frame, or as
     ``repeated_anova(data, value=, subject=, within=, between=, by=)`` on a long frame.
 
     Parameters
     ----------
-    y : array_like of shape (..., subjects, measures)
+    y : array_like of shape (..., subjects, measures), or a wide frame
         A subject with a NaN is dropped.
     between : array_like of shape (subjects,) or (..., subjects), or a column, optional
-        Each subject's group.
+        Each subject's group. A Series is matched to the index of a wide frame.
     data : frame
         A row per observation; it may also come first, in place of `y`. Repeats of a measure are
         averaged, and a subject that lacks one of its fit's measures is dropped.
@@ -81,10 +78,10 @@ def repeated_anova(
     columns = {"value": value, "subject": subject, "within": within}
     unnamed = [argument for argument, name in columns.items() if name is None]
     if data is None and by is None and len(unnamed) == len(columns):
-        return _analyse(from_array(y, between, missing), between is not None, runner, "y")
+        return _analyse(from_array(y, between, missing, runner), between is not None, runner, "y")
     if unnamed:
         raise TypeError(f"a long frame needs the columns value, subject and within, but {unnamed[0]} is not given")
-    panels = from_frame(y if data is None else data, value, subject, within, between, by, missing)
+    panels = from_frame(y if data is None else data, value, subject, within, between, by, missing, runner)
     return _analyse(panels, between is not None, runner, "value")
 
 
@@ -119,11 +116,22 @@ def _analyse(panels: Panels, grouped: bool, runner: Runner, argument: str) -> Re
         return batch.build(AnovaEffect if name == "between" else WithinEffect, status, **fields)
 
     n_incomplete = panels.n_seen - n_subjects
+
+    def explain(k: int, code: Status) -> str | None:
+        if code != Status.TOO_FEW:
+            return None
+        if not panels.n_seen[k]:
+            return "there are no rows" if panels.n_dropped is None or not panels.n_dropped[k] else "no row is complete"
+        if panels.n_measures[k] < 2:
+            return "within has one level" if panels.n_measures[k] else "no row is complete"
+        return f"{n_subjects[k]} of {panels.n_seen[k]} subjects have all {panels.n_measures[k]} measures"
+
     return batch.finish(
         RepeatedAnovaResult,
         runner,
         status,
         invalid=f"{argument} holds an infinite value",
+        explain=explain,
         between=effect("between"),
         within=effect("within"),
         interaction=effect("interaction"),

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from .._core.batch import Batch
+from .._core.runner import Runner
 from .._core.types import By, Indices, Missing
-from .._input.arrays import as_floats, batch_positions, broadcast_batches
+from .._input.arrays import as_floats, batch_positions, broadcast_batches, has_labels
 from .._kernels import anova
 
 
@@ -17,11 +18,14 @@ class Panels:
     problem: anova.Problem
     #: Subjects per fit, before any is dropped.
     n_seen: Indices
+    n_measures: Indices
     #: Rows of a frame with a missing value; None where a row is a subject.
     n_dropped: Indices | None = None
 
 
-def from_array(y: Any, between: Any, missing: Missing) -> Panels:
+def from_array(y: Any, between: Any, missing: Missing, runner: Runner) -> Panels:
+    if has_labels(y):
+        y, between = _read_wide(y, between)
     values = as_floats(y, "y", 2)
     n, p = values.shape[-2:]
     if p < 2:
@@ -30,8 +34,8 @@ def from_array(y: Any, between: Any, missing: Missing) -> Panels:
     if between is not None:
         from .._input.labels import as_labels
 
-        labels = as_labels(between, "between")
-        codes, n_labels = np.ascontiguousarray(labels.codes), len(labels.levels)
+        labels = as_labels(between, "between", runner)
+        codes, n_labels = np.ascontiguousarray(labels.codes), labels.n_levels
         if labels.codes.shape[-1:] != (n,):
             raise ValueError(f"between must have a label for each of {n} subjects, not the shape {labels.codes.shape}")
     if missing == "raise":
@@ -40,24 +44,50 @@ def from_array(y: Any, between: Any, missing: Missing) -> Panels:
         refuse_missing(np.isnan(values), "y")
         refuse_missing(codes < 0, "between")
     batch = Batch(broadcast_batches({"y": values.shape[:-2], "between": codes.shape[:-1]}))
-    n_subjects = np.full(batch.size, n, np.int64)
+    n_subjects, n_measures = np.full(batch.size, n, np.int64), np.full(batch.size, p, np.int64)
     problem = anova.Problem(
         y=values.reshape(-1),
         labels=codes.reshape(-1),
         n_labels=n_labels,
         n_subjects=n_subjects,
-        n_measures=np.full(batch.size, p, np.int64),
+        n_measures=n_measures,
         y_starts=batch_positions(values.shape[:-2], batch.shape) * (n * p),
         label_starts=batch_positions(codes.shape[:-1], batch.shape) * n,
     )
-    return Panels(batch, problem, n_subjects)
+    return Panels(batch, problem, n_subjects, n_measures)
 
 
-def from_frame(data: Any, value: Any, subject: Any, within: Any, between: Any, by: By, missing: Missing) -> Panels:
+def _read_wide(y: Any, between: Any) -> tuple[Any, Any]:
+    """The measures of a frame with a row per subject, and the groups in the order of its rows."""
+    from .._input.alignment import reorder
+    from .._input.frames import Frame, is_frame
+    from .._input.wide import as_labelled, warn_of_id
+
+    if not is_frame(y):
+        return y, between
+    frame = Frame(y)
+    if isinstance(between, str):
+        groups = frame.values(between, "between")
+        y, between = {name: frame.values(name, "y") for name in frame.columns if name != between}, groups
+    else:
+        between = reorder(between, frame.index, "between", "y", axis=-1, extra="allow", unrelated="warn")
+    try:
+        wide = as_labelled(y, "y")
+    except TypeError as error:
+        advice = "every column of a wide frame is a measure, and a long one needs value=, subject= and within="
+        raise TypeError(f"{error} ({advice})") from None
+    values = as_floats(wide, "y", 2)
+    warn_of_id(values, wide.columns, "y")
+    return values, between
+
+
+def from_frame(
+    data: Any, value: Any, subject: Any, within: Any, between: Any, by: By, missing: Missing, runner: Runner
+) -> Panels:
     """Average the repeats, and keep the subjects that have every measure that occurs in their fit."""
     from .._input.frames import Frame
 
-    frame = Frame(data, missing)
+    frame = Frame(data, missing, runner)
     y, who, when = frame.numbers(value, "value"), frame.labels(subject, "subject"), frame.labels(within, "within")
     arms = None if between is None else frame.labels(between, "between")
     groups = frame.groups(by)
@@ -68,7 +98,7 @@ def from_frame(data: Any, value: Any, subject: Any, within: Any, between: Any, b
     n_dropped = np.bincount(fits[absent & (fits >= 0)], minlength=n_fits)
     left_out = absent | (fits < 0)
     rows: Any = ~left_out if left_out.any() else slice(None)
-    subjects, subject_fit, subject_label = _pairs(fits, who.codes, len(who.levels))
+    subjects, subject_fit, subject_label = _pairs(fits, who.codes, who.n_levels)
     subjects, arm = subjects[rows], arm[rows]
     subject_arm = np.zeros(len(subject_fit), np.int64)
     subject_arm[subjects] = arm
@@ -78,8 +108,8 @@ def from_frame(data: Any, value: Any, subject: Any, within: Any, between: Any, b
         place = f" of {groups.batch.name(subject_fit[torn[0]])}" if groups.batch.shape else ""
         raise ValueError(f"between must be constant within a subject, but subject {name!r}{place} is in two groups")
 
-    n_measures = np.bincount(_pairs(fits[rows], when.codes[rows], len(when.levels))[1], minlength=n_fits)
-    cells, cell_subject, _ = _pairs(subjects, when.codes[rows], len(when.levels))
+    n_measures = np.bincount(_pairs(fits[rows], when.codes[rows], when.n_levels)[1], minlength=n_fits)
+    cells, cell_subject, _ = _pairs(subjects, when.codes[rows], when.n_levels)
     means = np.bincount(cells, y[rows]) / np.bincount(cells)
     means[np.isnan(means)] = np.inf  # infinities of both signs: invalid, not missing
     complete = np.bincount(cell_subject, minlength=len(subject_fit)) == np.maximum(n_measures[subject_fit], 1)
@@ -88,13 +118,13 @@ def from_frame(data: Any, value: Any, subject: Any, within: Any, between: Any, b
     problem = anova.Problem(
         y=means[complete[cell_subject]],
         labels=subject_arm[complete],
-        n_labels=1 if arms is None else len(arms.levels),
+        n_labels=1 if arms is None else arms.n_levels,
         n_subjects=n,
         n_measures=n_measures,
         y_starts=sizes.cumsum() - sizes,
         label_starts=n.cumsum() - n,
     )
-    return Panels(groups.batch, problem, np.bincount(subject_fit, minlength=n_fits), n_dropped)
+    return Panels(groups.batch, problem, np.bincount(subject_fit, minlength=n_fits), n_measures, n_dropped)
 
 
 def _pairs(outer: Indices, inner: Indices, n_inner: int) -> tuple[Indices, Indices, Indices]:

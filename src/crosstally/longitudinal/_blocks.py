@@ -4,22 +4,21 @@ from functools import partial
 from typing import Literal
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from .._core.batch import Batch
 from .._core.checks import check_choice, check_integer
 from .._core.runner import Runner
 from .._core.status import Status
-from .._core.types import Errors, Floats, Progress
-from .._input.arrays import as_floats, batch_positions, broadcast_batches, flatten_batch
+from .._core.types import DataLike, Errors, Floats, Progress
+from .._input.arrays import as_floats, batch_positions, broadcast_batches, flatten_batch, has_labels
 from .._kernels import smoothing
 
 
 def block_proportions(
-    y: ArrayLike,
+    y: DataLike,
     size: int,
     *,
-    trials: ArrayLike | None = None,
+    trials: DataLike | None = None,
     transform: Literal["arcsine", "logit"] | None = None,
     errors: Errors = "warn",
     threads: int | None = None,
@@ -34,7 +33,7 @@ def block_proportions(
     size : int
         Entries per block. A shorter last block is kept.
     trials : array_like, optional
-        The trials behind each entry, broadcast against `y`; 1 by default.
+        The trials behind each entry, broadcast against `y` or matched to its labels; 1 by default.
     transform : {"arcsine", "logit"}, optional
         ``asin(sqrt(p))``, or ``log((y + 1/2) / (n - y + 1/2))`` of a block's totals.
 
@@ -53,6 +52,10 @@ def block_proportions(
     size = check_integer(size, "size", 1)
     if transform is not None:
         check_choice(transform, "transform", ("arcsine", "logit"))
+    if has_labels(y, trials):
+        from .._input.wide import pair_wide
+
+        y, trials = pair_wide(y, trials, ("y", "trials"))
     successes = as_floats(y, "y", 1)
     tries = np.atleast_1d(as_floats(1 if trials is None else trials, "trials"))
     n = successes.shape[-1]

@@ -3,19 +3,18 @@
 from functools import partial
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from .._core.batch import Batch
 from .._core.checks import check_integer, check_number
 from .._core.runner import Runner
-from .._core.types import Errors, Floats, Progress
-from .._input.arrays import as_floats, batch_positions, broadcast_batches, flatten_batch
+from .._core.types import DataLike, Errors, Floats, Progress
+from .._input.arrays import as_floats, batch_positions, broadcast_batches, flatten_batch, has_labels
 from .._kernels import smoothing
 
 
 def lowess(
-    x: ArrayLike,
-    y: ArrayLike,
+    x: DataLike,
+    y: DataLike,
     *,
     frac: float = 2 / 3,
     iterations: int = 3,
@@ -28,7 +27,7 @@ def lowess(
     Parameters
     ----------
     x : array_like of shape (n,) or (..., n)
-        In any order, ties allowed.
+        In any order, ties allowed. Where both have labels, it is matched to those of `y`.
     y : array_like of shape (..., n)
         A point with NaN in `x` or `y` is left out.
     frac : float
@@ -39,7 +38,7 @@ def lowess(
     Returns
     -------
     ndarray of shape (..., n)
-        The smooth at each point, in the input's order, and NaN at points left out. A series with
+        The smooth at each point, in the order of `y`, and NaN at points left out. A series with
         an infinite value is invalid: all NaN in a batch, and an error alone.
 
     Notes
@@ -56,6 +55,10 @@ def lowess(
     if not 0 < check_number(frac, "frac") <= 1:
         raise ValueError(f"frac must be above 0 and at most 1, not {frac}")
     iterations = check_integer(iterations, "iterations")
+    if has_labels(x, y):
+        from .._input.wide import pair_wide
+
+        y, x = pair_wide(y, x, ("y", "x"))
     xs, ys = as_floats(x, "x", 1), as_floats(y, "y", 1)
     n = ys.shape[-1]
     if xs.shape[-1] != n:

@@ -8,10 +8,13 @@ import numpy as np
 import pandas as pd
 
 from .._core.batch import Batch
-from .._core.types import By, Indices, Missing
+from .._core.runner import Runner
+from .._core.types import By, Flags, Indices, Missing
+from .._input.alignment import is_default
+from .._input.columns import as_column, library_of
 from .._input.frames import Frame, describe, is_frame, refuse_missing
-from .._input.labels import foreign_column
-from .._kernels import grouping
+from .._input.pieces import offsets_of, sort_rows
+from .._kernels.text import TextColumn
 
 _FOREIGN = ("polars", "pyarrow", "narwhals")
 
@@ -28,11 +31,13 @@ class Episodes(NamedTuple):
     n_dropped: Indices
 
 
-def read_episodes(data: Any, code: Hashable | None, by: By, time: Hashable | None, missing: Missing) -> Episodes:
+def read_episodes(
+    data: Any, code: Hashable | None, by: By, time: Hashable | None, missing: Missing, runner: Runner
+) -> Episodes:
     if is_frame(data):
         if code is None:
             raise ValueError("with a frame, code must name the column of codes")
-        return _from_frame(Frame(data, missing), code, by, time)
+        return _from_frame(Frame(data, missing, runner), code, by, time)
     for argument, given in {"code": code, "by": by, "time": time}.items():
         if given is not None:
             raise ValueError(f"{argument} names a column, but data is a {type(data).__name__}, not a frame")
@@ -42,17 +47,31 @@ def read_episodes(data: Any, code: Hashable | None, by: By, time: Hashable | Non
     if isinstance(data, np.ndarray) and data.ndim > 1:
         batch, values = Batch(data.shape[:-1]), data.ravel()
         sizes = np.full(batch.size, data.shape[-1])
-    elif len(data) and _is_sequence(next(iter(data))):
-        batch, values, sizes = Batch((len(data),)), _join(list(data)), np.fromiter(map(len, data), np.int64)
+    elif len(data) and _is_sequence(next(iter(data))) and not _is_column_of_tuples(data):
+        keys = data.index if isinstance(data, pd.Series) and not is_default(data.index) else None
+        batch, values, sizes = Batch((len(data),), keys), _join(list(data)), np.fromiter(map(len, data), np.int64)
     else:
         batch, values, sizes = Batch(()), data, np.array([len(data)])
-    offsets = np.zeros(batch.size + 1, np.int64)
-    offsets[1:] = sizes.cumsum()
-    return Episodes(batch, values, "data", None, offsets, batch.integers())
+    return Episodes(batch, values, "data", None, offsets_of(sizes), batch.integers())
 
 
 def _is_sequence(item: Any) -> bool:
     return not isinstance(item, str | bytes) and hasattr(item, "__len__") and getattr(item, "ndim", 1) > 0
+
+
+def _is_column_of_tuples(data: Any) -> bool:
+    """Tuples of one length in a Series or an array, such as (speaker, act), are codes. In a list they are episodes."""
+    if not hasattr(data, "dtype"):
+        return False
+    lengths = {len(item) if isinstance(item, tuple) else -1 for item in data if _is_sequence(item)}
+    return len(lengths) == 1 and -1 not in lengths
+
+
+def _from_foreign(sequence: Any) -> pd.Series:
+    values = as_column(sequence, "data")
+    if isinstance(values, TextColumn):
+        return pd.Series(sequence.to_pylist() if library_of(sequence) == "pyarrow" else sequence.to_list())
+    return pd.Series(values, copy=False)
 
 
 def _join(sequences: list[Any]) -> Any:
@@ -61,7 +80,7 @@ def _join(sequences: list[Any]) -> Any:
     if any(issubclass(kind, str | bytes) or not hasattr(kind, "__len__") for kind in kinds):
         raise ValueError("data must hold either codes or sequences of codes, but mixes the two")
     if any(kind.__module__.partition(".")[0] in _FOREIGN for kind in kinds):
-        sequences = [foreign_column(s) if type(s).__module__.partition(".")[0] in _FOREIGN else s for s in sequences]
+        sequences = [_from_foreign(s) if library_of(s) in _FOREIGN else s for s in sequences]
         kinds = set(map(type, sequences))
     filled = [sequence for sequence in sequences if len(sequence)]
     if kinds == {np.ndarray} and len({array.dtype.kind for array in filled}) == 1 and {a.ndim for a in filled} == {1}:
@@ -72,33 +91,29 @@ def _join(sequences: list[Any]) -> Any:
 
 
 def _from_frame(frame: Frame, code: Hashable, by: By, time: Hashable | None) -> Episodes:
-    values, groups = frame.series(code, "code"), frame.groups(by)
+    values, groups = frame.values(code, "code"), frame.groups(by)
     order, offsets = groups.order, groups.offsets
     if time is not None:
-        times = _sortable_times(frame, time)
-        untimed = np.flatnonzero(pd.isna(times))
-        if untimed.size or not _in_order(groups.sort(times), offsets):
+        times, untimed = _sortable_times(frame, time)
+        if untimed.any() or not _in_order(groups.sort(times), offsets):
             episode = np.zeros(frame.n_rows, np.int64) if groups.codes is None else groups.codes.copy()
             episode[untimed] = -1
             by_time = np.argsort(times, kind="stable")
-            within, offsets = grouping.sort_rows(episode[by_time], groups.batch.size)
+            within, offsets = sort_rows(episode[by_time], groups.batch.size, frame.runner)
             order = by_time if within is None else by_time[within]
     return Episodes(groups.batch, values, describe(code, "code"), order, offsets, np.diff(groups.offsets - offsets))
 
 
-def _sortable_times(frame: Frame, time: Hashable) -> np.ndarray:
-    """Numbers or dates in the order of the times, with NaN or NaT where one is missing."""
-    column, where = frame.series(time, "time"), describe(time, "time")
-    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biufmM":
+def _sortable_times(frame: Frame, time: Hashable) -> tuple[np.ndarray, Flags]:
+    """Numbers or dates in the order of the times, and where one is missing."""
+    values = frame.values(time, "time")
+    if isinstance(values, np.ndarray) and values.dtype.kind in "biufmM":  # these need no coding
+        untimed = pd.isna(values)
         if frame.refuse_missing:
-            refuse_missing(column.isna().to_numpy(), where)
-        return column.to_numpy()
-    labels = frame.labels(time, "time")
-    if not labels.categorical and labels.levels.inferred_type == "string":
-        numeric = labels.levels[labels.levels.str.fullmatch(r"\s*[-+]?\d*[.,]?\d+\s*")]
-        if 2 * len(numeric) > len(labels.levels):  # "10" would sort before "9"
-            raise TypeError(f"{where} holds numbers stored as text, such as {numeric[0]!r}; convert them")
-    return np.where(labels.codes < 0, np.nan, labels.codes)
+            refuse_missing(untimed, describe(time, "time"))
+        return values, untimed
+    codes = frame.times(time, "time").compact
+    return codes, codes < 0
 
 
 def _in_order(times: np.ndarray, offsets: Indices) -> bool:

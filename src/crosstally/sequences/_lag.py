@@ -9,9 +9,9 @@ from .._core.records import record, shared
 from .._core.results import Result
 from .._core.runner import Runner
 from .._core.status import Status
-from .._core.types import Errors, Floats, Progress
+from .._core.types import DataLike, Errors, Floats, Progress, TablesLike
+from .._input.tables import INVALID_COUNTS, as_tables
 from .._kernels import lags
-from ..tables._input import INVALID_COUNTS, as_tables
 
 _FIELDS = ("probability", "sackett_z", "allison_liker_z", "expected", "adjusted_residual", "log_odds_ratio", "yules_q")
 
@@ -55,7 +55,12 @@ class LagStatisticsResult(Result):
 
 
 def lag_statistics(
-    tables: Any, *, exclude: Any = None, errors: Errors = "warn", threads: int | None = None, progress: Progress = None
+    tables: TablesLike,
+    *,
+    exclude: DataLike | str | None = None,
+    errors: Errors = "warn",
+    threads: int | None = None,
+    progress: Progress = None,
 ) -> LagStatisticsResult:
     """How much more, or less, often than by chance each consequent follows each antecedent.
 

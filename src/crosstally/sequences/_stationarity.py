@@ -12,13 +12,13 @@ from .._core.records import record, shared
 from .._core.results import Result, Test
 from .._core.runner import Runner
 from .._core.status import Status
-from .._core.types import Codes, Errors, Flags, Floats, Progress
+from .._core.types import Codes, Errors, Flags, Floats, Progress, TablesLike
 from .._inference.likelihood import compare
 from .._inference.regression import RegressionResult
 from .._input.arrays import flatten_batch
+from .._input.tables import INVALID_COUNTS, TableBatch, as_tables
+from .._input.tables_container import Tables
 from .._kernels import lags
-from ..tables._container import Tables
-from ..tables._input import INVALID_COUNTS, TableBatch, as_tables
 from ..tables._odds import collapsed_log_odds, read_cell
 from ..tables._zeros import read_zero_rule
 
@@ -55,7 +55,7 @@ class StationarityResult(Result):
 
 
 def stationarity(
-    tables: Any,
+    tables: TablesLike,
     *,
     cell: tuple[Any, Any] | None = None,
     tol: float | None = None,

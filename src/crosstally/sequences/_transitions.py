@@ -1,6 +1,5 @@
 """From coded behaviour to tables of transitions."""
 
-from collections.abc import Hashable, Sequence
 from functools import partial
 from typing import Any
 
@@ -9,11 +8,11 @@ import pandas as pd
 
 from .._core.checks import check_choice, check_flag, check_integer
 from .._core.runner import Runner
-from .._core.types import By, Errors, Indices, Missing, Progress, per_fit
+from .._core.types import By, ColumnName, DataLike, Errors, Indices, LabelsLike, Missing, Progress, per_fit
 from .._input.frames import refuse_missing
 from .._input.labels import Labels, as_labels, batch_labels
+from .._input.tables_container import Tables
 from .._kernels import transitions as kernels
-from ..tables._container import Tables
 from ..tables._tabulate import check_cells
 from ._episodes import read_episodes
 
@@ -23,15 +22,15 @@ _DIRECT_TYPES = tuple(map(np.dtype, ("int8", "uint8", "int16", "int32", "int64")
 
 
 def transitions(
-    data: Any,
-    code: Hashable | None = None,
+    data: DataLike,
+    code: ColumnName | None = None,
     *,
     by: By = None,
-    time: Hashable | None = None,
+    time: ColumnName | None = None,
     lag: int = 1,
     collapse: bool = False,
     parts: int = 1,
-    levels: Sequence[Any] | None = None,
+    levels: LabelsLike | None = None,
     missing: Missing = "drop",
     errors: Errors = "warn",
     threads: int | None = None,
@@ -44,13 +43,15 @@ def transitions(
     Parameters
     ----------
     data : frame, one sequence of codes, or a list of sequences
-        An array with more than one axis has its sequences along the last.
+        An array with more than one axis has its sequences along the last. A Series of sequences
+        lends its index as the keys.
     code : column name
         The codes, in a frame.
     by : column name, or list of them
         The episode: one table per distinct key, sorted by key.
     time : column name
-        Orders the rows of an episode; ties keep their order. A row with no time has no place, and is dropped.
+        Orders the rows of an episode; ties keep their order. Text is ordered by the number or date that it
+        spells. A row with no time has no place, and is dropped.
     lag : int
         The rows, or with `collapse` the runs, from an antecedent to its consequent.
     collapse : bool
@@ -78,11 +79,11 @@ def transitions(
     lag, parts = check_integer(lag, "lag", 1), check_integer(parts, "parts", 1)
     collapse = check_flag(collapse, "collapse")
     check_choice(missing, "missing", ("drop", "raise"))
-    episodes = read_episodes(data, code, by, time, missing)
+    episodes = read_episodes(data, code, by, time, missing, runner)
     codes, places, labels = _read_codes(episodes.values, episodes.argument, levels, runner)
     if missing == "raise":
         refuse_missing(codes < 0, episodes.argument)
-    batch, size = episodes.batch, len(labels.levels)
+    batch, size = episodes.batch, labels.n_levels
     check_cells(batch.size, (size, size), episodes.argument)
     check_cells(batch.size * parts, (max(size, 1),) * 2, "parts")
 
@@ -124,14 +125,15 @@ def _read_codes(values: Any, argument: str, levels: Any, runner: Runner) -> tupl
     """Whole-number codes, each code's place among the levels, and labels that hold those levels."""
     direct = _small_integers(values, runner)
     if direct is None:
-        labels = as_labels(values, argument)
+        labels = as_labels(values, argument, runner, levels=levels)
     else:
         labels = Labels(np.arange(len(direct[1])), pd.Index(direct[1], copy=False), ordered=True)
-    if labels.codes.ndim != 1:
+        labels = labels if levels is None else labels.on_levels(levels, argument)
+    if labels.compact.ndim != 1:
         raise ValueError(f"{argument} must be a sequence of codes or a list of sequences, and is nested deeper")
-    labels = batch_labels(labels) if levels is None else labels.on_levels(levels, argument)
+    labels = batch_labels(labels) if levels is None else labels
     if direct is None:
-        return np.ascontiguousarray(labels.codes), np.arange(len(labels.levels), dtype=np.int64), labels
+        return np.ascontiguousarray(labels.compact), np.arange(labels.n_levels, dtype=np.int64), labels
     codes, distinct = direct
     places = np.empty(_DIRECT_BELOW, np.int64)
     places[distinct] = labels.codes

@@ -1,12 +1,10 @@
 """The variance of a sample design, and the best design within a budget."""
 
-import sys
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from .._core.batch import Batch
 from .._core.checks import check_flag, check_integer, check_limit
@@ -14,8 +12,20 @@ from .._core.records import record, shared
 from .._core.results import Result
 from .._core.runner import Runner
 from .._core.status import Status
-from .._core.types import Errors, Floats, Indices, PerFit, PerFitFlag, Progress, Shape, per_fit
-from .._input.arrays import as_floats, batch_positions, broadcast_batches, flatten_batch
+from .._core.types import (
+    ColumnName,
+    DataLike,
+    Errors,
+    Floats,
+    Index,
+    Indices,
+    PerFit,
+    PerFitFlag,
+    Progress,
+    Shape,
+    per_fit,
+)
+from .._input.arrays import as_floats, batch_positions, broadcast_batches, flatten_batch, has_labels
 from .._kernels import allocation
 
 
@@ -49,9 +59,9 @@ class AllocationResult(Result):
 
 
 def design_variance(
-    variance: ArrayLike,
-    counts: ArrayLike,
-    importance: ArrayLike | None = None,
+    variance: DataLike,
+    counts: DataLike,
+    importance: DataLike | None = None,
     *,
     errors: Errors = "warn",
     threads: int | None = None,
@@ -61,9 +71,10 @@ def design_variance(
 
     Parameters
     ----------
-    variance : array_like of shape (..., cells, components)
-    counts : array_like
-        The units sampled for each component, broadcast against `variance`.
+    variance : array_like of shape (..., cells, components), or frame
+        A frame is read as in `allocate`.
+    counts : array_like, frame, Series or dict
+        The units sampled for each component, broadcast against `variance` or matched to its labels.
     importance : array_like of shape (..., cells), optional
         Each cell's weight in the total; 1 by default.
 
@@ -84,7 +95,7 @@ def design_variance(
     6.0
     """
     runner = Runner(errors, threads, progress)
-    batch, shape, operands = _broadcast(variance, importance, {"counts": counts}, {})
+    batch, shape, operands = _broadcast(_read(variance=variance, importance=importance, counts=counts))
     out, status = batch.floats(), batch.statuses()
     kernel = partial(allocation.variance_chunk, **operands, out=out, status=status)
     runner.run(kernel, batch.size, cost=allocation.variance_cost(shape[0] * shape[1]), step=1)
@@ -94,14 +105,14 @@ def design_variance(
 
 
 def allocate(
-    variance: ArrayLike,
-    cost: ArrayLike,
-    budget: ArrayLike,
+    variance: DataLike,
+    cost: DataLike,
+    budget: DataLike,
     *,
-    importance: ArrayLike | None = None,
-    lower: ArrayLike = 1,
-    upper: ArrayLike | None = None,
-    product: Sequence[int] | None = None,
+    importance: DataLike | None = None,
+    lower: DataLike = 1,
+    upper: DataLike | None = None,
+    product: Sequence[ColumnName] | None = None,
     integer: bool = False,
     errors: Errors = "warn",
     threads: int | None = None,
@@ -111,18 +122,20 @@ def allocate(
 
     Parameters
     ----------
-    variance : array_like of shape (..., cells, components)
-        A pandas frame lends its labels to ``to_frame()``.
+    variance : array_like of shape (..., cells, components), or frame
+        A wide frame has a row per cell, named by its index or its columns of text. A long one, such as
+        ``average()`` gives, has the cell's keys, then ``component`` and ``variance``. Every other
+        argument that has labels (a frame, a Series or a dict) is matched to these.
     cost : array_like
         Per unit, broadcast against `variance`.
     budget : float or array_like of shape (...)
-        One budget covers all cells.
+        One budget covers all cells. The labels of a Series or a dict become the result's `keys`.
     importance : array_like of shape (..., cells), optional
         Each cell's weight in the total; 1 by default.
     lower, upper : array_like
         Bounds on the counts, broadcast against `variance`. A count with zero variance stays at
-        `lower`, unless it is a factor of a product that needs it.
-    product : sequence of int, optional
+        `lower`, unless it is a factor of a product that needs it. Labelled bounds may name only some counts.
+    product : sequence of labels or positions, optional
         Ties the last count of each cell to the product of these columns, as quotes are items times
         outlets. The last column keeps its own cost and bounds.
     integer : bool
@@ -147,11 +160,13 @@ def allocate(
     [[18.0, 13.0]]
     """
     runner = Runner(errors, threads, progress)
-    integer, money = check_flag(integer, "integer"), as_floats(budget, "budget")
-    others = {"cost": cost, "lower": lower, "upper": np.inf if upper is None else upper}
-    batch, shape, operands = _broadcast(variance, importance, others, {"budget": money.shape})
-    budgets = np.broadcast_to(money, batch.shape).flatten()
-    problem = allocation.Problem(**operands, budget=budgets, factors=_factors(product, shape[1]), whole=integer)
+    integer = check_flag(integer, "integer")
+    upper = np.inf if upper is None else upper
+    design = _read(variance=variance, importance=importance, cost=cost, lower=lower, upper=upper, budget=budget)
+    batch, shape, operands = _broadcast(design)
+    budgets = np.broadcast_to(design.budget, batch.shape).flatten()
+    factors = _factors(product, shape[1], design.components)
+    problem = allocation.Problem(**operands, budget=budgets, factors=factors, whole=integer)
     counts, total, spent = batch.floats(*shape), batch.floats(), batch.floats()
     exact, status = np.zeros(batch.size, np.uint8), batch.statuses()
     answers = allocation.Answers(counts=counts, total_variance=total, spent=spent, exact=exact, status=status)
@@ -166,28 +181,48 @@ def allocate(
         total_variance=total,
         spent=spent,
         exact=exact.view(np.bool_),
-        _axes=_axes(variance, shape),
+        _axes={"cell": _shown(design.cells, shape[0]), "component": _shown(design.components, shape[1])},
     )
 
 
-def _broadcast(
-    variance: Any, importance: Any, others: dict[str, Any], batches: dict[str, Shape]
-) -> tuple[Batch, Shape, dict[str, allocation.Operand]]:
-    """The batch, the cells and components of one design, and each argument as the kernel reads it."""
+class _Design(NamedTuple):
+    #: Those that broadcast against `variance`, with two axes or more.
+    arrays: dict[str, Floats]
+    budget: Floats
+    cells: Index | None
+    components: Index | None
+    keys: Index | None
+
+
+def _read(**given: Any) -> _Design:
+    cells = components = keys = None
+    if has_labels(*given.values()):
+        from ._designs import match_labels
+
+        found = match_labels(given)
+        given, cells, components, keys = found.arguments, found.cells, found.components, found.keys
+    importance, budget = given.pop("importance"), given.pop("budget", 0)
     arrays = {
-        "variance": as_floats(variance, "variance", 2),
+        "variance": as_floats(given.pop("variance"), "variance", 2),
         "importance": as_floats(1 if importance is None else importance, "importance")[..., None],
-        **{name: as_floats(values, name) for name, values in others.items()},
+        **{name: as_floats(values, name) for name, values in given.items()},
     }
     arrays = {name: np.atleast_2d(array) for name, array in arrays.items()}
-    shape = arrays["variance"].shape[-2:]
+    return _Design(arrays, as_floats(budget, "budget"), cells, components, keys)
+
+
+def _broadcast(design: _Design) -> tuple[Batch, Shape, dict[str, allocation.Operand]]:
+    """The batch, the cells and components of one design, and each argument as the kernel reads it."""
+    arrays, shape = design.arrays, design.arrays["variance"].shape[-2:]
     if 0 in shape:
         raise ValueError(f"variance must have at least one cell and one component, not the shape {shape}")
     for name, array in arrays.items():
         if any(own not in (1, full) for own, full in zip(array.shape[-2:], shape, strict=True)):
             given = array.shape[:-1] if name == "importance" else array.shape
             raise ValueError(f"{name} of shape {given} does not fit {shape[0]} cells and {shape[1]} components")
-    batch = Batch(broadcast_batches({name: array.shape[:-2] for name, array in arrays.items()} | batches))
+    shapes = {name: array.shape[:-2] for name, array in arrays.items()} | {"budget": design.budget.shape}
+    common = broadcast_batches(shapes)
+    batch = Batch(common, design.keys if design.keys is not None and common == (len(design.keys),) else None)
     operands = {}
     for name, array in arrays.items():
         flat = flatten_batch(array, 2)
@@ -196,20 +231,22 @@ def _broadcast(
     return batch, shape, operands
 
 
-def _factors(product: Any, n_columns: int) -> Indices:
+def _factors(product: Any, n_columns: int, components: Index | None) -> Indices:
     if product is None:
         return np.zeros(0, np.int64)
     if isinstance(product, str) or not np.iterable(product):
-        raise TypeError(f"product must list columns by position, such as (1, 2), not {product!r}")
-    columns = [check_integer(column, "each column of product") for column in product]
+        raise TypeError(f"product must list columns by label or by position, such as (1, 2), not {product!r}")
+    listed = list(product)
+    if components is not None or any(isinstance(column, str) for column in listed):
+        from ._designs import find_components
+
+        listed = find_components(listed, components)
+    columns = [check_integer(column, "each column of product") for column in listed]
     if not columns or len(set(columns)) < len(columns) or max(columns) >= n_columns - 1:
-        raise ValueError(f"product must list distinct columns before the last of the {n_columns}, not {columns}")
+        raise ValueError(f"product must list distinct columns before the last of the {n_columns}, not {product}")
     check_limit(len(columns), allocation.MAX_PRODUCT, "product", "factors")
     return np.array(sorted(columns), np.int64)
 
 
-def _axes(variance: Any, shape: Shape) -> dict[str, Any]:
-    pandas = sys.modules.get("pandas")
-    if pandas is not None and isinstance(variance, pandas.DataFrame):
-        return {"cell": variance.index.to_flat_index(), "component": variance.columns.to_flat_index()}
-    return {"cell": range(shape[0]), "component": range(shape[1])}
+def _shown(labels: Index | None, n: int) -> Index | range:
+    return range(n) if labels is None else labels.to_flat_index()
