@@ -1,19 +1,52 @@
-from typing import Any
-
 from .._core.types import Codes, Floats, Indices
 
-class Fitter:
+MAX_INTEGRATED_COLUMNS: int
+
+class Problem:
     def __init__(
         self,
-        structure: Any,
-        data: Any,
+        *,
+        y: Floats,
+        variance: Floats | None,
+        counts: Floats | None,
+        design: Floats,
+        covariates: Floats,
         positions: Indices,
-        rule: Any,
+        terms: Indices,
+        random: Indices,
+        matrices: Floats | None,
+        basis: Floats | None,
+        origin: Floats | None,
+        rule: Floats | None,
         reml: bool,
-        scaled: bool,
+        bad_variance: int,
         tol: float,
         max_iter: int,
     ) -> None: ...
     def work_size(self) -> int: ...
-    def write_to(self, status: Codes, **outputs: Floats | Indices) -> None: ...
-    def chunk(self, work: Floats, start: int, stop: int) -> None: ...
+    def cost(self) -> float: ...
+
+class Answers:
+    def __init__(
+        self,
+        *,
+        status: Codes,
+        cause: Codes,
+        cause_at: Indices,
+        coef: Floats,
+        cov: Floats,
+        omega: Floats,
+        omega_se: Floats,
+        variances: Floats,
+        scale: Floats,
+        loglik: Floats,
+        effects: Floats,
+        effects_cov: Floats,
+        unit_coef: Floats,
+        fitted: Floats,
+        iterations: Indices,
+        n: Indices,
+        n_units: Indices,
+    ) -> None: ...
+
+def multilevel_chunk(work: Floats, start: int, stop: int, *, problem: Problem, answers: Answers) -> None: ...

@@ -1,7 +1,6 @@
 """Running the kernel that `multilevel_linear` and `multilevel_tables` share."""
 
-import math
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -21,11 +20,9 @@ R = TypeVar("R", bound=MultilevelResult)
 #: Doubles of workspace for one fit: 8 GB.
 MAX_WORKSPACE = 1_000_000_000
 
-_N_FACTORIALS = 2048
-
 
 class Data(NamedTuple):
-    """The observations of a call. The kernel reads these fields by name."""
+    """The observations of a call."""
 
     #: The argument that they came from, and its batch.
     argument: str
@@ -33,32 +30,22 @@ class Data(NamedTuple):
     #: ``(batch.size, m, s)``; the result takes it over, so it is never the caller's.
     y: Floats
     #: ``(n_variances, m, s, width)``: each row's part of the diagonal blocks. Likewise if the width is 1.
-    variance: Floats
+    #: None if the level-1 variance is estimated.
+    variance: Floats | None
     variance_batch: Shape
     #: The status of a fit with a block that is not positive definite.
     bad_variance: Status
     #: ``(batch.size, m, s, 2)``, for the binomial likelihood.
-    counts: Floats = np.empty((0, 0, 0, 0))
+    counts: Floats | None = None
     #: Per sample, what is known against it already.
     status: Codes | None = None
 
 
-class Rule(NamedTuple):
-    """A product Gauss-Hermite rule, for the binomial likelihood."""
-
-    nodes: int
-    #: Per point, its k coordinates, then the log of its weight over the normal kernel.
-    points: Floats
-    log_factorials: Floats
-
-
 @lru_cache(maxsize=8)
-def quadrature_rule(nodes: int, k: int) -> Rule:
+def quadrature_rule(nodes: int) -> Floats:
+    """The Gauss-Hermite nodes, and the logs of their weights over the normal kernel."""
     x, weights = np.polynomial.hermite_e.hermegauss(nodes)
-    log_weights = np.log(weights / weights.sum()) + x * x / 2
-    grid = np.indices((nodes,) * k).reshape(k, nodes**k).T
-    points = np.ascontiguousarray(np.column_stack([x[grid], log_weights[grid].sum(axis=1)]))
-    return Rule(nodes, points, np.array([math.lgamma(n + 1) for n in range(_N_FACTORIALS)]))
+    return np.array([x, np.log(weights / weights.sum()) + x * x / 2])
 
 
 def fit(
@@ -68,18 +55,35 @@ def fit(
     runner: Runner,
     *,
     method: str,
-    scaled: bool,
     iteration: tuple[float, int],
     invalid: str,
-    rule: Rule | None = None,
+    rule: Floats | None = None,
     **fields: Any,
 ) -> R:
     """Fit each sample, by the binomial likelihood if there is a `rule`. `fields` go to the result."""
     batch, positions = _broadcast(data, structure)
     (_, m, s), t = data.y.shape, structure.design.shape[-1]
     k, q, p = len(structure.random), structure.n_variances, len(structure.names)
-    fitter = multilevel.Fitter(structure, data, positions, rule, method in ("reml", "rigls"), scaled, *iteration)
-    work = fitter.work_size()
+    restriction, scaled = structure.restriction, data.variance is None
+    problem = multilevel.Problem(
+        y=data.y,
+        variance=data.variance,
+        counts=data.counts,
+        design=structure.design,
+        covariates=structure.covariates,
+        positions=positions,
+        terms=structure.terms,
+        random=structure.random,
+        matrices=structure.matrices,
+        basis=None if restriction is None else np.ascontiguousarray(restriction.basis),
+        origin=None if restriction is None else restriction.origin,
+        rule=rule,
+        reml=method in ("reml", "rigls"),
+        bad_variance=int(data.bad_variance),
+        tol=iteration[0],
+        max_iter=iteration[1],
+    )
+    work = problem.work_size()
     check_limit(work, MAX_WORKSPACE, data.argument, "numbers to hold for one fit")
 
     status = np.zeros(batch.size, np.uint8) if data.status is None else data.status[positions[:, 0]]
@@ -88,7 +92,7 @@ def fit(
         "cov": batch.floats(p, p),
         "omega": batch.floats(k, k),
         "omega_se": batch.floats(k, k),
-        "variances": batch.floats(len(structure.matrices)),
+        "variances": batch.floats(0 if structure.matrices is None else q),
         "scale": batch.floats(),
         "loglik": batch.floats(),
         "effects": batch.floats(m, k),
@@ -99,13 +103,12 @@ def fit(
         "n": batch.integers(),
         "n_units": batch.integers(),
     }
-    fitter.write_to(status, **outputs)
-    per_unit = s * (k + p) ** 2 + 2 * (q + 1) * (k + 1) ** 2 * (k + p + q)
-    if rule is not None:
-        per_unit += len(rule.points) * (20 * s + (p + q) ** 2)
-    runner.run(fitter.chunk, batch.size, cost=2000 + m * per_unit / 2, work=work, step=1)
+    cause, cause_at = np.zeros(batch.size, np.uint8), batch.integers()
+    answers = multilevel.Answers(status=status, cause=cause, cause_at=cause_at, **outputs)
+    kernel = partial(multilevel.multilevel_chunk, problem=problem, answers=answers)
+    runner.run(kernel, batch.size, cost=problem.cost(), work=work, step=1)
 
-    if structure.unstructured:
+    if structure.matrices is None:
         outputs["variances"] = None
     if not scaled:
         outputs["scale"] = None
@@ -118,8 +121,8 @@ def fit(
         method=method,
         random=tuple(structure.random.tolist()),
         observed=_spread(data.y, positions[:, 0]),
-        observed_var=None if scaled else _spread(_diagonals(data.variance), positions[:, 1]),
-        _n_parameters=structure.basis.shape[1] + q + scaled,
+        observed_var=None if data.variance is None else _spread(_diagonals(data.variance), positions[:, 1]),
+        _n_parameters=structure.n_free + q + scaled,
         **outputs,
         **fields,
     )

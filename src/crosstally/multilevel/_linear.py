@@ -98,18 +98,16 @@ def multilevel_linear(
     if not s:
         raise ValueError(f"y must have at least one row per unit, but its shape is {values.shape}")
     structure = read_structure(m, s, design, covariates, random, covariance, constraints)
-    blocks = np.empty((0, 0, 1)) if scaled else _read_variance(variance, values.shape)
+    blocks = None if scaled else _read_variance(variance, values.shape)
     data = Data(
         "y",
         Batch(values.shape[:-2]),
         flatten_batch(values, 2).copy(),
-        flatten_batch(blocks, 3),
-        blocks.shape[:-3],
+        None if blocks is None else flatten_batch(blocks, 3),
+        () if blocks is None else blocks.shape[:-3],
         Status.INVALID,
     )
-    return fit(
-        MultilevelResult, data, structure, runner, method=method, scaled=scaled, iteration=iteration, invalid=_INVALID
-    )
+    return fit(MultilevelResult, data, structure, runner, method=method, iteration=iteration, invalid=_INVALID)
 
 
 def _read_variance(variance: Any, shape: Shape) -> Floats:

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._core.checks import check_choice, check_integer, check_limit
 from .._core.types import Floats, Indices, Shape
-from .._inference.hypotheses import read_constraints
+from .._inference.hypotheses import Restriction, read_constraints
 from .._input.arrays import array_names, as_floats, broadcast_batches, flatten_batch
 
 STRUCTURES = ("unstructured", "diagonal", "scalar", "compound")
@@ -21,7 +21,7 @@ MAX_VARIANCES = 528
 
 @dataclass(frozen=True)
 class Structure:
-    """Everything in a model but its data. The kernel reads these fields by name."""
+    """Everything in a model but its data."""
 
     #: ``(n_designs, 1 or m, s, t)``, and the batch shape that its first axis stands for.
     design: Floats
@@ -32,19 +32,19 @@ class Structure:
     #: Per coefficient, its design column, and its covariate or -1.
     terms: Indices
     names: tuple[str, ...]
-    #: The coefficients are ``origin + basis @ free``.
-    origin: Floats
-    basis: Floats
-    constrained: bool
+    restriction: Restriction | None
     random: Indices
-    #: ``(n_variances, k, k)``; empty if `unstructured`.
-    matrices: Floats
-    unstructured: bool
+    #: ``(n_variances, k, k)``; None if omega is unstructured.
+    matrices: Floats | None
+
+    @property
+    def n_free(self) -> int:
+        return len(self.names) if self.restriction is None else self.restriction.basis.shape[1]
 
     @property
     def n_variances(self) -> int:
         k = len(self.random)
-        return k * (k + 1) // 2 if self.unstructured else len(self.matrices)
+        return k * (k + 1) // 2 if self.matrices is None else len(self.matrices)
 
 
 def read_structure(
@@ -55,9 +55,7 @@ def read_structure(
     t = matrix.shape[-1]
     values, terms = _read_covariates(covariates, m, t)
     names = array_names(len(terms))
-    restriction = read_constraints(constraints, names)
     columns = _read_random(random, t)
-    unstructured = isinstance(covariance, str) and covariance == "unstructured"
     return Structure(
         design=flatten_batch(matrix, 3),
         design_batch=matrix.shape[:-3],
@@ -65,12 +63,9 @@ def read_structure(
         covariates_batch=values.shape[:-2],
         terms=terms,
         names=names,
-        origin=np.zeros(len(names)) if restriction is None else restriction.origin,
-        basis=np.eye(len(names)) if restriction is None else np.ascontiguousarray(restriction.basis),
-        constrained=restriction is not None,
+        restriction=read_constraints(constraints, names),
         random=columns,
         matrices=_read_covariance(covariance, len(columns)),
-        unstructured=unstructured,
     )
 
 
@@ -126,13 +121,13 @@ def _read_random(random: Any, t: int) -> Indices:
     return np.array(columns, np.int64)
 
 
-def _read_covariance(covariance: Any, k: int) -> Floats:
-    """The matrices whose variances make up omega."""
+def _read_covariance(covariance: Any, k: int) -> Floats | None:
+    """The matrices whose variances make up omega, unless it is unstructured."""
     if not isinstance(covariance, str):
         return _read_matrices(covariance, k)
     if check_choice(covariance, "covariance", STRUCTURES) == "unstructured" or not k:
         check_limit(k * (k + 1) // 2, MAX_VARIANCES, "covariance", "parameters of omega")
-        return np.empty((0, k, k))
+        return None if covariance == "unstructured" else np.empty((0, k, k))
     identity = np.eye(k)
     if covariance == "diagonal":
         return identity[:, :, np.newaxis] * identity

@@ -9,16 +9,16 @@ from numpy.typing import ArrayLike
 from .._core.checks import check_choice, check_integer, check_iteration, check_limit
 from .._core.runner import Runner
 from .._core.status import Status
-from .._core.types import Errors, Progress
-from ..tables._input import TableBatch, as_tables
+from .._core.types import Errors, Floats, Progress
+from .._input.tables import TableBatch, as_tables
+from .._kernels import multilevel
 from ..tables._responses import Response, read_response, response_functions
 from ..tables._zeros import AddTo, ZeroRule, read_zero_rule
-from ._fitting import Data, Rule, fit, quadrature_rule
+from ._fitting import Data, fit, quadrature_rule
 from ._results import MultilevelTablesResult
 from ._structure import read_structure
 
-#: For the exact likelihood: random columns, and quadrature nodes along each.
-MAX_INTEGRATED_COLUMNS = 3
+#: Of the exact likelihood's quadrature, along each random column.
 MAX_NODES = 100
 
 _INVALID = "tables holds a negative, infinite or NaN count, or design or covariates is not finite"
@@ -109,11 +109,10 @@ def multilevel_tables(
         zeros = read_zero_rule(0.5, "all")  # for the logits that the search starts from
     return fit(
         MultilevelTablesResult,
-        _observe(found, functions, zeros, runner),
+        _observe(found, functions, zeros, scaled, runner),
         structure,
         runner,
         method=chosen,
-        scaled=scaled,
         iteration=iteration,
         invalid=_INVALID,
         rule=rule,
@@ -121,27 +120,27 @@ def multilevel_tables(
     )
 
 
-def _rule(binary: bool, scaled: bool, nodes: int, k: int) -> Rule:
+def _rule(binary: bool, scaled: bool, nodes: int, k: int) -> Floats:
     if not binary:
         raise ValueError("method='likelihood' needs response='logit' and tables of two categories")
     if scaled:
         raise ValueError("method='likelihood' has no level-1 variance to estimate; level1 must be 'known'")
-    if k > MAX_INTEGRATED_COLUMNS:
+    if k > (most := multilevel.MAX_INTEGRATED_COLUMNS):
         raise ValueError(
-            f"random gives {k} random columns, and the limit for method='likelihood' is {MAX_INTEGRATED_COLUMNS}; "
+            f"random gives {k} random columns, and the limit for method='likelihood' is {most}; "
             "list fewer, or use method='rigls'"
         )
-    return quadrature_rule(nodes, k)
+    return quadrature_rule(nodes)
 
 
-def _observe(tables: TableBatch, response: Response, zeros: ZeroRule, runner: Runner) -> Data:
+def _observe(tables: TableBatch, response: Response, zeros: ZeroRule, scaled: bool, runner: Runner) -> Data:
     (n, m, s, r), q = tables.counts.shape, response.n_functions
     values, blocks, status = response_functions(tables.counts.reshape(n * m, s, r), response, zeros, runner)
     return Data(
         "tables",
         tables.batch,
         values.reshape(n, m, q),
-        blocks.reshape(n, m, q, response.width),
+        None if scaled else blocks.reshape(n, m, q, response.width),
         tables.batch.shape,
         Status.SINGULAR,
         tables.counts,

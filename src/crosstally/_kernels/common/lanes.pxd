@@ -81,3 +81,9 @@ cdef inline void fill_lanes(lane* to, Py_ssize_t n, double value) noexcept nogil
     cdef Py_ssize_t i
     for i in range(n):
         to[i] = splat(value)
+
+
+cdef inline void copy_lanes(lane* to, const lane* source, Py_ssize_t n) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(n):
+        to[i] = source[i]

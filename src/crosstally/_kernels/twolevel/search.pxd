@@ -1,0 +1,142 @@
+"""The highest maximum of either likelihood, and whether the variances are identified there."""
+
+from libc.math cimport INFINITY, sqrt
+
+from common.arena cimport Arena
+from common.lanes cimport fill_lanes
+from common.runs cimport copy
+from common.status cimport BOUNDARY, NOT_CONVERGED, OK, SINGULAR, UNDEFINED, Status
+from optim.starts cimport OTHER_DEVIANCE, SAME_DEVIANCE, Outcome, Starts, best_of_starts, has_converged
+from twolevel.binomial cimport is_separated
+from twolevel.descent cimport Descent, descend, evaluate
+from twolevel.model cimport CONFOUNDED_VARIANCES, RUNAWAY_VARIANCE, STALLED, Failure, Model, fail
+from twolevel.normal cimport has_full_information, normal_coefficients, normal_deviance
+from twolevel.omega cimport Point, copy_point, lay_out_point
+from twolevel.starts cimport (
+    Moments, Survey, all_starts, count_starts, first_start, lay_out_moments, other_start, survey_sample,
+)
+from twolevel.units cimport Units
+
+
+cdef extern from *:
+    # The information's rank is tried with variances of 1, then this many times more, and so on, in level-1 variances.
+    # Large ones level the units' weights, which hide the rank where a few units dominate.
+    const double PROBE_GROWTH "3e3"
+
+cdef enum:
+    RANK_PROBES = 3
+
+
+cdef struct Search:
+    Descent* descent
+    Moments moments
+    Survey survey
+    Point best                  # with what its descent left:
+    Py_ssize_t best_iterations
+    Failure best_failure
+
+
+cdef inline Search lay_out_search(Arena* arena, Descent* descent) noexcept nogil:
+    cdef Search search
+    search.descent, search.moments = descent, lay_out_moments(arena, descent.model.k)
+    search.best = lay_out_point(arena, descent.model)
+    return search
+
+
+cdef inline Status maximise(Search* search, Units* units) noexcept nogil:
+    """Leave the estimate in the descent's `point`, as the last one evaluated.
+
+    A normal fit leaves twice its expected information in the descent's Hessian.
+    """
+    cdef Descent* descent = search.descent
+    cdef const Model* model = descent.model
+    descent.iterations = 0
+    if not survey_sample(model, units, &search.moments, &search.survey):
+        return fail(&descent.failure, SINGULAR, CONFOUNDED_VARIANCES, 0)
+    return maximise_binomial(search) if model.exact else maximise_normal(search)
+
+
+cdef inline Status maximise_normal(Search* search) noexcept nogil:
+    cdef Descent* descent = search.descent
+    cdef Status status = try_starts(search)
+    if status <= BOUNDARY and has_full_information(descent.normal, &descent.point, &descent.derivatives):
+        return status
+    if not is_identified(search):
+        return fail(&descent.failure, SINGULAR, CONFOUNDED_VARIANCES, 0)
+    if status <= BOUNDARY:
+        evaluate(descent, &descent.point)
+        has_full_information(descent.normal, &descent.point, &descent.derivatives)
+    return status
+
+
+cdef inline Status maximise_binomial(Search* search) noexcept nogil:
+    cdef Descent* descent = search.descent
+    if not is_identified(search):
+        return fail(&descent.failure, SINGULAR, CONFOUNDED_VARIANCES, 0)
+    cdef Status status = try_starts(search)
+    if status <= BOUNDARY and is_separated(descent.binomial, &descent.point):
+        return fail(&descent.failure, NOT_CONVERGED, RUNAWAY_VARIANCE, 0)
+    return NOT_CONVERGED if status == UNDEFINED else status
+
+
+cdef inline Status try_starts(Search* search) noexcept nogil:
+    cdef Descent* descent = search.descent
+    cdef const Model* model = descent.model
+    cdef Starts starts = Starts(0, all_starts(model), SAME_DEVIANCE, OTHER_DEVIANCE)
+    first_start(model, descent.normal.units, &search.moments, &descent.point)
+    cdef Outcome best = descend_from_omega(descent, INFINITY)
+    if best.status != UNDEFINED:
+        starts.usual = count_starts(model, &search.survey)
+    if starts.usual:
+        keep_best(search)
+        best = best_of_starts(descend_from_start, keep_best, search, starts, best, descent.arena)
+        copy_point(model, &descent.point, &search.best)
+        descent.iterations, descent.failure = search.best_iterations, search.best_failure
+    if best.status == BOUNDARY or (best.status == OK and starts.usual):
+        if not evaluate(descent, &descent.point) < INFINITY:
+            return fail(&descent.failure, NOT_CONVERGED, STALLED, 0)
+    return best.status
+
+
+cdef inline Outcome descend_from_omega(Descent* descent, double rival) noexcept nogil:
+    """The binomial coefficients start from generalised least squares on the empirical logits, at the point's omega."""
+    cdef const Model* model = descent.model
+    cdef const Units* units = descent.normal.units
+    if model.exact:
+        if normal_deviance(descent.normal, &descent.point) < INFINITY:
+            normal_coefficients(descent.normal, descent.point.x + model.q)
+        else:
+            copy(descent.point.x + model.q, units.projection, model.p)
+        fill_lanes(descent.binomial.quadrature.modes, units.n_blocks * model.k, 0)
+    cdef Status status = descend(descent, rival)
+    return Outcome(status, descent.point.deviance)
+
+
+cdef inline Outcome descend_from_start(void* context, Py_ssize_t number, Outcome best) noexcept nogil:
+    cdef Search* search = <Search*> context
+    other_start(search.descent.model, &search.survey, number, &search.moments, &search.descent.point)
+    return descend_from_omega(search.descent, best.value if has_converged(best) else INFINITY)
+
+
+cdef inline void keep_best(void* context) noexcept nogil:
+    cdef Search* search = <Search*> context
+    copy_point(search.descent.model, &search.best, &search.descent.point)
+    search.best_iterations, search.best_failure = search.descent.iterations, search.descent.failure
+
+
+cdef inline bint is_identified(Search* search) noexcept nogil:
+    """Whether the normal model's information has full rank, which is the same at all points but for rounding."""
+    cdef Descent* descent = search.descent
+    cdef Point* probe = &descent.trial
+    cdef Py_ssize_t a, _
+    cdef double variance = 1
+    for _ in range(RANK_PROBES):
+        other_start(descent.model, &search.survey, 0, &search.moments, probe)
+        for a in range(descent.model.q):
+            probe.x[a] *= sqrt(variance / search.survey.lowest)
+        if normal_deviance(descent.normal, probe) < INFINITY and (
+            has_full_information(descent.normal, probe, &descent.derivatives)
+        ):
+            return True
+        variance *= PROBE_GROWTH
+    return False
