@@ -9,9 +9,11 @@ from itertools import cycle, islice
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import crosstally as ct
+from bench.workloads import rating_tables
 from crosstally._core.runner import Runner
 from crosstally._kernels import special
 from tests import tour
@@ -62,3 +64,17 @@ def test_100000_calls_leak_nothing(figure):
     )
     # Each estimator ran 2,700 times, so one object lost per call would show.
     assert more_blocks < 1_000
+
+
+@pytest.mark.parametrize("labels", ["positions", "text"])
+def test_a_frame_of_many_fits(time_ratio, labels):
+    tables = rating_tables()
+    if labels == "text":
+        grades = pd.Index(["none", "mild", "moderate", "marked", "severe"])
+        keys = pd.Index([f"site {i:06}" for i in range(len(tables))], name="site")
+        tables = ct.Tables(counts=tables, levels=(grades.rename("first"), grades.rename("second")), keys=keys)
+    fit = partial(ct.loglinear, tables, "quasi-independence")
+    result = fit()
+    workload = f"`to_frame()` of 100,000 log-linear fits of 5 x 5, labelled by {labels}, over the fits' time"
+    time_ratio("overhead", workload, result.to_frame, fit, rounds=9, at_most=1)
+    np.testing.assert_array_equal(result.to_frame()["fitted"], result.fitted.ravel())

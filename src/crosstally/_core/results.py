@@ -231,7 +231,7 @@ class Result(Batched):
     def _fit_columns(self) -> dict[str, Any]:
         """Columns with one value per fit: such fields, and those of nested results."""
         columns = {}
-        common = self._shared | {"status", *self._row_columns()}
+        common = self._shared | {"status"}
         if self.__dataclass_fields__["n_dropped"] is Batched.__dataclass_fields__["n_dropped"]:
             common |= {"n_dropped"}  # it is a column where the estimator drops rows itself, and declares the field
         for name, value in self._fields().items():
