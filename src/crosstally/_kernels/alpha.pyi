@@ -1,22 +1,22 @@
-from typing import Any
-
 import numpy as np
+from numpy.typing import NDArray
 
 from .._core.types import Codes, Floats
 
 LEVELS: tuple[str, ...]
 
-def work_size(level: str, layout: Any, n_codes: int) -> int: ...
+def needs(*, level: str, layout: object, n_codes: int) -> tuple[float, int]: ...
 def alpha_chunk(
-    level: str,
-    values: Floats,
-    codes: np.ndarray,
-    n_codes: int,
-    layout: Any,
-    estimate: Floats,
-    se: Floats,
-    status: Codes,
     work: Floats,
     start: int,
     stop: int,
+    *,
+    level: str,
+    values: Floats,
+    codes: NDArray[np.int32],
+    n_codes: int,
+    layout: object,
+    estimate: Floats,
+    se: Floats,
+    status: Codes,
 ) -> None: ...

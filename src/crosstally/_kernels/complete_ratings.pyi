@@ -1,20 +1,20 @@
-from typing import Any
-
 from .._core.types import Codes, Floats, Indices
 
-STATISTICS: tuple[str, ...]
+FIELDS: dict[str, tuple[str, ...]]
 
-def work_size(statistic: str, layout: Any, depth: int) -> int: ...
+def needs(*, statistic: str, layout: object, depth: int) -> tuple[float, int]: ...
 def complete_chunk(
-    name: str,
+    work: Floats,
+    start: int,
+    stop: int,
+    *,
+    statistic: str,
     values: Floats,
     depth: int,
-    layout: Any,
+    layout: object,
     n_raters: Indices,
     out: Floats,
     n_subjects: Indices,
     status: Codes,
-    work: Floats,
-    start: int,
-    stop: int,
 ) -> None: ...
+def count_raters(*, layout: object, last_fit: Indices, n_raters: Indices) -> None: ...

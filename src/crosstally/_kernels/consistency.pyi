@@ -2,9 +2,13 @@ from .._core.types import Codes, Floats, Indices
 
 METHODS: tuple[str, ...]
 
-def work_size(n_items: int) -> int: ...
+def needs(*, method: str, n_items: int, n_examinees: int) -> tuple[float, int]: ...
 def consistency_chunk(
-    name: str,
+    work: Floats,
+    start: int,
+    stop: int,
+    *,
+    method: str,
     scores: Floats,
     cut: int,
     log_choose: Floats,
@@ -16,7 +20,4 @@ def consistency_chunk(
     mastery: Floats,
     n_dropped: Indices,
     status: Codes,
-    work: Floats,
-    start: int,
-    stop: int,
 ) -> None: ...

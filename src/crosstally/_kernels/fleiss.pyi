@@ -1,15 +1,22 @@
-from typing import Any
-
 import numpy as np
+from numpy.typing import NDArray
 
 from .._core.types import Codes, Floats
 
 FIELDS: tuple[str, ...]
 
-def work_size(subjects: int, ratings: int, n_codes: int) -> int: ...
+def needs(*, layout: object, n_codes: int) -> tuple[float, int]: ...
 def ratings_chunk(
-    codes: np.ndarray, layout: Any, out: Floats, by_category: Floats, status: Codes, work: Floats, start: int, stop: int
+    work: Floats,
+    start: int,
+    stop: int,
+    *,
+    codes: NDArray[np.int32],
+    layout: object,
+    out: Floats,
+    by_category: Floats,
+    status: Codes,
 ) -> None: ...
 def counts_chunk(
-    counts: Floats, out: Floats, by_category: Floats, status: Codes, work: Floats, start: int, stop: int
+    work: Floats, start: int, stop: int, *, counts: Floats, out: Floats, by_category: Floats, status: Codes
 ) -> None: ...

@@ -1,20 +1,20 @@
-from typing import Any
-
 import numpy as np
+from numpy.typing import NDArray
 
 from .._core.types import Codes, Floats, Indices
 
-def work_size(layout: Any, n_codes: int) -> int: ...
+def needs(*, layout: object, n_codes: int) -> tuple[float, int]: ...
 def light_chunk(
-    codes: np.ndarray,
+    work: Floats,
+    start: int,
+    stop: int,
+    *,
+    codes: NDArray[np.int32],
     n_codes: int,
-    layout: Any,
+    layout: object,
     estimate: Floats,
     se: Floats,
     n_pairs: Indices,
     pairs: Floats | None,
     status: Codes,
-    work: Floats,
-    start: int,
-    stop: int,
 ) -> None: ...

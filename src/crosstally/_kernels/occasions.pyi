@@ -1,51 +1,49 @@
 from .._core.types import Codes, Floats, Indices
 
-METHODS: dict[str, int]
+METHODS: tuple[str, ...]
 
-def work_size(k: int, n_occasions: int, width: int, joint: bool = ...) -> int: ...
-def margins_chunk(
-    counts: Floats, k: int, margins: Floats, status: Codes, work: Floats, start: int, stop: int
-) -> None: ...
+class Problem:
+    def __init__(
+        self, *, counts: Floats, k: int, n_occasions: int, design: Floats, method: str, tol: float, max_iter: int
+    ) -> None: ...
+    def needs(self, *, joint: bool) -> tuple[float, int]: ...
+
+def margins_chunk(work: Floats, start: int, stop: int, *, problem: Problem, margins: Floats, status: Codes) -> None: ...
 def joint_chunk(
-    counts: Floats,
-    k: int,
-    design: Floats,
-    tol: float,
-    max_iter: int,
+    work: Floats,
+    start: int,
+    stop: int,
+    *,
+    problem: Problem,
     margins: Floats,
     fitted: Floats,
     g2: Floats,
     iterations: Indices,
     status: Codes,
+) -> None: ...
+def wls_chunk(
     work: Floats,
     start: int,
     stop: int,
-) -> None: ...
-def wls_chunk(
-    counts: Floats,
-    k: int,
-    design: Floats,
+    *,
+    problem: Problem,
     observed: Floats,
     margins: Floats,
     statistic: Floats,
     own_statistic: Floats,
     own_df: Floats,
     status: Codes,
+) -> None: ...
+def covariance_chunk(
     work: Floats,
     start: int,
     stop: int,
-) -> None: ...
-def covariance_chunk(
+    *,
+    problem: Problem,
     tables: Floats,
-    k: int,
-    design: Floats,
-    method: int,
     observed: Floats,
     margins: Floats,
     classes: Floats,
     status: Codes,
     cov: Floats,
-    work: Floats,
-    start: int,
-    stop: int,
 ) -> None: ...

@@ -4,20 +4,42 @@ KAPPA_FIELDS: tuple[str, ...]
 INDEX_FIELDS: tuple[str, ...]
 BINARY_FIELDS: tuple[str, ...]
 
-def work_size(k: int, homogeneity: bool = ...) -> int: ...
+def kappa_needs(k: int) -> tuple[float, int]: ...
 def kappa_chunk(
-    counts: Floats, penalty: Floats, out: Floats, status: Codes, work: Floats, start: int, stop: int
-) -> None: ...
-def indices_chunk(
-    counts: Floats,
-    occurrence_last: bool,
-    out: Floats,
-    conditional: Floats,
-    status: Codes,
     work: Floats,
     start: int,
     stop: int,
+    *,
+    counts: Floats,
+    penalty: Floats,
+    out: Floats,
+    status: Codes,
 ) -> None: ...
+def estimate_chunk(
+    work: Floats, start: int, stop: int, *, counts: Floats, penalty: Floats, estimate: Floats
+) -> None: ...
+def indices_needs(k: int) -> tuple[float, int]: ...
+def indices_chunk(
+    work: Floats,
+    start: int,
+    stop: int,
+    *,
+    counts: Floats,
+    occurrence_last: bool,
+    out: Floats,
+    conditional_kappa: Floats,
+    status: Codes,
+) -> None: ...
+def homogeneity_needs(k: int) -> tuple[float, int]: ...
 def homogeneity_chunk(
-    counts: Floats, bhapkar: bool, out: Floats, status: Codes, work: Floats, start: int, stop: int
+    work: Floats,
+    start: int,
+    stop: int,
+    *,
+    counts: Floats,
+    bhapkar: bool,
+    statistic: Floats,
+    df: Floats,
+    pvalue: Floats,
+    status: Codes,
 ) -> None: ...

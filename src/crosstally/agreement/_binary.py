@@ -10,7 +10,8 @@ from .._core.runner import Runner
 from .._core.types import By, Errors, Missing, PerFit, PerFitCount, Progress
 from .._inference.distributions import chi2_sf
 from ._complete import over_complete_subjects
-from ._ratings import Ratings, Request, read_ratings
+from ._layout import Ratings, Request
+from ._ratings import read_ratings
 
 #: (raters - 1) times behaviours, the side of the matrix in Bennett's test.
 MAX_DIFFERENCES = 4_000
@@ -139,7 +140,7 @@ def kr20(
     """
     runner = Runner(errors, threads, progress)
     found = read_ratings(Request(ratings, data, subject, rater, value, by, missing), "numbers", runner)
-    (estimate,), n, _, n_dropped, status = over_complete_subjects("kr20", 1, found, runner)
+    (estimate,), n, _, n_dropped, status = over_complete_subjects("kr20", found, runner)
     return found.batch.finish(
         Kr20Result, runner, status, invalid=_INVALID, estimate=estimate, n_subjects=n, n_dropped=n_dropped
     )
@@ -197,7 +198,7 @@ def bennett_test(
 
 
 def _test(name: str, found: Ratings, runner: Runner) -> RaterTestResult:
-    (statistic, df), n, _, n_dropped, status = over_complete_subjects(name, 2, found, runner)
+    (statistic, df), n, _, n_dropped, status = over_complete_subjects(name, found, runner)
     return found.batch.finish(
         RaterTestResult,
         runner,

@@ -8,7 +8,7 @@ import numpy as np
 from .._core.runner import Runner
 from .._core.types import Floats, Index
 from .._input.arrays import as_array
-from .._kernels import rating_codes
+from .._kernels import whole_numbers
 
 #: Whole numbers that span more than this are coded like other labels.
 _WIDEST_SPAN = 64
@@ -33,8 +33,8 @@ def code_array(labels: Any, argument: str, runner: Runner) -> Coded:
             return coded
     from .._input.labels import as_labels
 
-    found = as_labels(labels, argument)
-    return Coded(found.codes.astype(np.int32), found.levels, found.ordered)
+    found = as_labels(labels, argument, runner)
+    return Coded(found.compact.astype(np.int32), found.levels, found.ordered)
 
 
 def as_index(levels: Any) -> Index:
@@ -52,7 +52,7 @@ def _code_whole_numbers(labels: np.ndarray, runner: Runner) -> Coded | None:
     ranges: list[Any] = []
 
     def narrow(work: Floats, start: int, stop: int) -> None:
-        ranges.append(rating_codes.narrow(values, codes, start, stop))
+        ranges.append(whole_numbers.narrow(start, stop, values, out=codes))
 
     runner.run(narrow, codes.size, cost=1.5, step=64, quiet=True)
     if None in ranges:
@@ -67,6 +67,12 @@ def _code_whole_numbers(labels: np.ndarray, runner: Runner) -> Coded | None:
         seen |= part[2]
     used = np.array([seen >> value % 64 & 1 for value in range(low, high + 1)], bool)
     table = None if used.all() else np.append(-1, np.cumsum(used) - 1).astype(np.int32)
-    runner.run(partial(rating_codes.recode, codes, low, table), codes.size, cost=0.4, step=64, quiet=True)
+    runner.run(
+        partial(whole_numbers.recode_chunk, codes=codes, low=low, table=table),
+        codes.size,
+        cost=0.4,
+        step=64,
+        quiet=True,
+    )
     wide = {"b": np.bool_, "f": np.float64}.get(labels.dtype.kind, np.int64)
     return Coded(codes.reshape(labels.shape), (np.flatnonzero(used) + low).astype(wide), True)

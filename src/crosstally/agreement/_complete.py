@@ -8,11 +8,11 @@ import numpy as np
 from .._core.runner import Runner
 from .._core.types import Codes, Floats, Indices
 from .._kernels import complete_ratings
-from ._ratings import Ratings
+from ._layout import Layout, Ratings
 
 
 class Complete(NamedTuple):
-    #: A row per figure, NaN where the fit failed.
+    #: A row for each of the kernel's FIELDS, NaN where the fit failed.
     figures: Floats
     n_subjects: Indices
     n_raters: Indices
@@ -20,26 +20,35 @@ class Complete(NamedTuple):
     status: Codes
 
 
-def over_complete_subjects(statistic: str, n_figures: int, found: Ratings, runner: Runner) -> Complete:
+def over_complete_subjects(statistic: str, found: Ratings, runner: Runner) -> Complete:
     batch, layout = found.batch, found.layout
-    figures, status = np.full((n_figures, batch.size), np.nan), batch.statuses()
-    n_subjects, n_raters = batch.integers(), layout.count_raters()
+    figures, status = np.full((len(complete_ratings.FIELDS[statistic]), batch.size), np.nan), batch.statuses()
+    n_subjects, n_raters = batch.integers(), _count_raters(layout)
     if found.missing == "raise":
         _refuse_absent_rows(found, n_raters)
     kernel = partial(
         complete_ratings.complete_chunk,
-        statistic,
-        found.values,
-        found.depth,
-        layout,
-        n_raters,
-        figures,
-        n_subjects,
-        status,
+        statistic=statistic,
+        values=found.values,
+        depth=found.depth,
+        layout=layout,
+        n_raters=n_raters,
+        out=figures,
+        n_subjects=n_subjects,
+        status=status,
     )
-    cost = 50 + found.mean_size * (5 + (layout.longest_subject * found.depth / 2 if statistic == "bennett" else 0))
-    runner.run(kernel, batch.size, cost=cost, work=complete_ratings.work_size(statistic, layout, found.depth), step=1)
+    cost, work = complete_ratings.needs(statistic=statistic, layout=layout, depth=found.depth)
+    runner.run(kernel, batch.size, cost=cost, work=work, step=1)
     return Complete(figures, n_subjects, n_raters, layout.n_subjects - n_subjects, status)
+
+
+def _count_raters(layout: Layout) -> Indices:
+    """For each fit, the raters that a complete subject has."""
+    if layout.raters is None:
+        return np.full(len(layout.spans), layout.n_raters, np.int64)
+    counts = np.zeros(len(layout.spans), np.int64)
+    complete_ratings.count_raters(layout=layout, last_fit=np.full(layout.n_raters, -1, np.int64), n_raters=counts)
+    return counts
 
 
 def _refuse_absent_rows(found: Ratings, n_raters: Indices) -> None:

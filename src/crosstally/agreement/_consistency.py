@@ -106,11 +106,23 @@ def classification_consistency(
     halves = _halves(log_choose, _log_choose(log_factorial, 2 * n_items), least)
     agreement, kappa, mastery = batch.floats(), batch.floats(), batch.floats()
     n_dropped, status = batch.integers(), batch.statuses()
-    inputs = (method, flatten_batch(values, 1), least, log_choose, halves, reliability is not None, used)
-    kernel = partial(consistency.consistency_chunk, *inputs, agreement, kappa, mastery, n_dropped, status)
-    n = values.shape[-1]
-    cost = 2 * n + (12 * n_items if method == "huynh" else min(n, n_items) * (60 + n_items))
-    runner.run(kernel, batch.size, cost=cost, work=consistency.work_size(n_items), step=1)
+    kernel = partial(
+        consistency.consistency_chunk,
+        method=method,
+        scores=flatten_batch(values, 1),
+        cut=least,
+        log_choose=log_choose,
+        halves=halves,
+        given=reliability is not None,
+        reliability=used,
+        agreement=agreement,
+        kappa=kappa,
+        mastery=mastery,
+        n_dropped=n_dropped,
+        status=status,
+    )
+    cost, work = consistency.needs(method=method, n_items=n_items, n_examinees=values.shape[-1])
+    runner.run(kernel, batch.size, cost=cost, work=work, step=1)
     if method == "subkoviak" and errors != "ignore":
         _warn_of_negative_kr21((used < 0) & (status == Status.OK), batch)
     invalid = f"scores holds a value that is not a whole number from 0 to {n_items}"

@@ -14,11 +14,12 @@ from .._core.runner import Runner
 from .._core.types import By, Errors, Floats, Index, Missing, PerFit, PerFitCount, Progress
 from .._inference.distributions import normal_interval, normal_pvalue
 from .._input.arrays import as_floats, flatten_batch
+from .._input.tables import as_tables
+from .._input.tables_container import Tables
 from .._kernels import fleiss
-from ..tables._container import Tables
-from ..tables._input import as_tables
 from ._coding import as_index
-from ._ratings import MAX_RATINGS, Request, is_frame, read_ratings
+from ._layout import MAX_RATINGS, Request, even_layout
+from ._ratings import is_frame, read_ratings
 
 #: Fits times categories, the size of `by_category`.
 MAX_CATEGORY_KAPPAS = 2**30
@@ -122,22 +123,23 @@ def fleiss_kappa(
     if counts is None:
         request = Request(ratings, data, subject, rater, value, by, missing)
         found = read_ratings(request, "labels", runner, common_levels=True)
-        batch, categories, n_dropped, size = found.batch, found.levels, found.n_dropped, found.mean_size
-        kernel = partial(fleiss.ratings_chunk, found.values, found.layout)
-        work = fleiss.work_size(found.layout.most_subjects, found.layout.most_ratings, len(categories))
+        batch, categories, n_dropped, layout = found.batch, found.levels, found.n_dropped, found.layout
+        kernel = partial(fleiss.ratings_chunk, codes=found.values, layout=layout)
     else:
         if any(given is not None for given in (ratings, data, subject, rater, value, by)):
             raise TypeError("counts stands alone: it goes with none of ratings, data, subject, rater, value and by")
         batch, table, categories = _read_counts(counts, missing)
-        size = table.shape[-2] * table.shape[-1]
-        check_limit(size, MAX_RATINGS, "counts", "counts in a fit")
-        kernel, n_dropped = partial(fleiss.counts_chunk, table), batch.integers()
-        work = fleiss.work_size(table.shape[-2], size, len(categories))
+        layout = even_layout(*table.shape)
+        check_limit(layout.most_ratings, MAX_RATINGS, "counts", "counts in a fit")
+        kernel, n_dropped = partial(fleiss.counts_chunk, counts=table), batch.integers()
 
     check_limit(batch.size * len(categories), MAX_CATEGORY_KAPPAS, "ratings", "fits times categories")
     out, status = np.empty((len(fleiss.FIELDS), batch.size)), batch.statuses()
     by_category = batch.floats(len(categories))
-    runner.run(partial(kernel, out, by_category, status), batch.size, cost=60 + 7 * size, work=work, step=1)
+    cost, work = fleiss.needs(layout=layout, n_codes=len(categories))
+    runner.run(
+        partial(kernel, out=out, by_category=by_category, status=status), batch.size, cost=cost, work=work, step=1
+    )
     fields: dict[str, Any] = dict(zip(fleiss.FIELDS, out, strict=True))
     return batch.finish(
         FleissResult,

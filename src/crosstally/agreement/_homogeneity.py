@@ -10,8 +10,8 @@ from .._core.checks import check_choice, check_limit
 from .._core.results import Test
 from .._core.runner import Runner
 from .._core.types import Errors, Progress
+from .._input.tables import INVALID_COUNTS, as_tables
 from .._kernels import two_raters
-from ..tables._input import INVALID_COUNTS, as_tables
 
 #: The test factors a matrix over the categories.
 MAX_CATEGORIES = 2_000
@@ -58,7 +58,9 @@ def marginal_homogeneity(
     square = as_tables(tables, fixed=True).square()
     batch, k = square.batch, square.shape[0]
     check_limit(k, MAX_CATEGORIES, "tables", "categories")
-    out, status = np.empty((3, batch.size)), batch.statuses()
-    kernel = partial(two_raters.homogeneity_chunk, square.counts, bhapkar, out, status)
-    runner.run(kernel, batch.size, cost=15 + k * k + k**3 / 50, work=two_raters.work_size(k, True))
-    return batch.finish(Test, runner, status, invalid=INVALID_COUNTS, statistic=out[0], df=out[1], pvalue=out[2])
+    statistic, df, pvalue = np.empty((3, batch.size))
+    out, status = {"statistic": statistic, "df": df, "pvalue": pvalue}, batch.statuses()
+    kernel = partial(two_raters.homogeneity_chunk, counts=square.counts, bhapkar=bhapkar, status=status, **out)
+    cost, work = two_raters.homogeneity_needs(k)
+    runner.run(kernel, batch.size, cost=cost, work=work)
+    return batch.finish(Test, runner, status, invalid=INVALID_COUNTS, statistic=statistic, df=df, pvalue=pvalue)

@@ -12,7 +12,8 @@ from .._core.runner import Runner
 from .._core.status import Status
 from .._core.types import By, Errors, Floats, Missing, PerFit, PerFitCount, Progress
 from ._complete import over_complete_subjects
-from ._ratings import Request, read_ratings
+from ._layout import Request
+from ._ratings import read_ratings
 
 _FORMS = ("1,1", "2,1", "3,1", "1,k", "2,k", "3,k")
 
@@ -119,7 +120,7 @@ def icc(
     runner = Runner(errors, threads, progress)
     check_choice(form, "form", _FORMS)
     found = read_ratings(Request(ratings, data, subject, rater, value, by, missing), "numbers", runner)
-    figures, n, k, n_dropped, status = over_complete_subjects("mean_squares", 4, found, runner)
+    figures, n, k, n_dropped, status = over_complete_subjects("mean_squares", found, runner)
     subjects, raters, residual, within = figures
     error, df2 = (within, n * (k - 1.0)) if form[0] == "1" else (residual, (n - 1.0) * (k - 1))
     with np.errstate(all="ignore"):

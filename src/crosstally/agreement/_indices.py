@@ -10,8 +10,8 @@ from .._core.records import record, shared
 from .._core.results import Result, Test
 from .._core.runner import Runner
 from .._core.types import Errors, Floats, Index, PerFit, Progress
+from .._input.tables import INVALID_COUNTS, TableBatch, as_tables
 from .._kernels import two_raters
-from ..tables._input import INVALID_COUNTS, TableBatch, as_tables
 
 
 @record
@@ -103,8 +103,16 @@ def agreement_indices(
     batch, k = square.batch, square.shape[0]
     names = two_raters.INDEX_FIELDS + (two_raters.BINARY_FIELDS if k == 2 else ())
     out, conditional, status = np.empty((len(names), batch.size)), batch.floats(k), batch.statuses()
-    kernel = partial(two_raters.indices_chunk, square.counts, occurrence_is_last(square), out, conditional, status)
-    runner.run(kernel, batch.size, cost=50 + k * k, work=two_raters.work_size(k))
+    kernel = partial(
+        two_raters.indices_chunk,
+        counts=square.counts,
+        occurrence_last=occurrence_is_last(square),
+        out=out,
+        conditional_kappa=conditional,
+        status=status,
+    )
+    cost, work = two_raters.indices_needs(k)
+    runner.run(kernel, batch.size, cost=cost, work=work)
     fields: dict[str, Any] = dict(zip(names, out, strict=True))
     if k != 2:
         fields |= dict.fromkeys(two_raters.BINARY_FIELDS, np.full(batch.size, np.nan))

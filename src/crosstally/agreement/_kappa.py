@@ -15,8 +15,8 @@ from .._core.status import warn
 from .._core.types import Errors, Floats, PerFit, Progress
 from .._inference.distributions import normal_interval
 from .._input.arrays import as_floats
+from .._input.tables import INVALID_COUNTS, TableBatch, as_tables
 from .._kernels import two_raters
-from ..tables._input import INVALID_COUNTS, TableBatch, as_tables
 
 
 @record
@@ -42,6 +42,7 @@ class KappaResult(Result):
     pvalue: PerFit
     observed: PerFit
     expected: PerFit
+    _n_subjects: PerFit | None = None
 
     _title = "Cohen's kappa"
 
@@ -91,8 +92,10 @@ def kappa(
     square = as_tables(tables, fixed=True).square()
     batch, k = square.batch, square.shape[0]
     out, status = np.empty((len(two_raters.KAPPA_FIELDS), batch.size)), batch.statuses()
-    kernel = partial(two_raters.kappa_chunk, square.counts, _penalties(weights, square), out, status)
-    runner.run(kernel, batch.size, cost=10 + 0.7 * k * k, work=two_raters.work_size(k))
+    penalty = _penalties(weights, square)
+    kernel = partial(two_raters.kappa_chunk, counts=square.counts, penalty=penalty, out=out, status=status)
+    cost, work = two_raters.kappa_needs(k)
+    runner.run(kernel, batch.size, cost=cost, work=work)
     fields: dict[str, Any] = dict(zip(two_raters.KAPPA_FIELDS, out, strict=True))
     return batch.finish(KappaResult, runner, status, invalid=INVALID_COUNTS, **fields)
 

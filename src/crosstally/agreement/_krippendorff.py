@@ -15,7 +15,8 @@ from .._core.types import By, Errors, Floats, Missing, PerFit, PerFitCount, Prog
 from .._inference.distributions import normal_interval
 from .._input.arrays import as_floats
 from .._kernels import alpha
-from ._ratings import Request, read_ratings
+from ._layout import Request
+from ._ratings import read_ratings
 
 
 @record
@@ -103,11 +104,10 @@ def krippendorff_alpha(
             "use numbers or an ordered categorical"
         )
     estimate, se, status = batch.floats(), batch.floats(), batch.statuses()
-    kernel = partial(alpha.alpha_chunk, level, values, codes, n_codes, found.layout, estimate, se, status)
-    cost = 100 + found.mean_size * (25 if level == "ordinal" else 8)
-    if level == "ratio":
-        cost += min(n_codes, found.mean_size) ** 2
-    runner.run(kernel, batch.size, cost=cost, work=alpha.work_size(level, found.layout, n_codes), step=1)
+    problem: dict[str, Any] = {"level": level, "layout": found.layout, "n_codes": n_codes}
+    kernel = partial(alpha.alpha_chunk, values=values, codes=codes, estimate=estimate, se=se, status=status, **problem)
+    cost, work = alpha.needs(**problem)
+    runner.run(kernel, batch.size, cost=cost, work=work, step=1)
     invalid = f"ratings holds {'a negative or' if level == 'ratio' else 'an'} infinite value"
     return batch.finish(
         AlphaResult, runner, status, invalid=invalid, estimate=estimate, se=se, n_dropped=found.n_dropped

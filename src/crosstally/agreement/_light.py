@@ -16,7 +16,8 @@ from .._core.types import By, Codes, Errors, Floats, Index, Indices, Missing, Pe
 from .._inference.distributions import normal_interval, normal_pvalue
 from .._kernels import light
 from ._coding import as_index
-from ._ratings import Layout, Request, read_ratings
+from ._layout import Layout, Request
+from ._ratings import read_ratings
 
 #: Fits times raters squared, the size of `pairs`. It holds only when `pairs` is read.
 MAX_PAIRS = 2**30
@@ -155,7 +156,17 @@ def _average(
 ) -> tuple[Floats, Floats, Indices, Codes]:
     batch = Batch((len(layout.spans),))
     estimate, se, n_pairs, status = batch.floats(), batch.floats(), batch.integers(), batch.statuses()
-    kernel = partial(light.light_chunk, codes, n_codes, layout, estimate, se, n_pairs, pairs, status)
-    cost = 100 + 8 * layout.most_ratings * layout.longest_subject
-    runner.run(kernel, batch.size, cost=cost, work=light.work_size(layout, n_codes), step=1)
+    kernel = partial(
+        light.light_chunk,
+        codes=codes,
+        n_codes=n_codes,
+        layout=layout,
+        estimate=estimate,
+        se=se,
+        n_pairs=n_pairs,
+        pairs=pairs,
+        status=status,
+    )
+    cost, work = light.needs(layout=layout, n_codes=n_codes)
+    runner.run(kernel, batch.size, cost=cost, work=work, step=1)
     return estimate, se, n_pairs, status

@@ -13,10 +13,10 @@ from .._core.status import Status
 from .._core.types import Codes, Errors, Floats, Index, Indices, PerFit, PerFitCount, Progress, Shape
 from .._inference.distributions import normal_interval
 from .._inference.likelihood import Likelihood
+from .._input.tables import INVALID_COUNTS, TableBatch, as_tables
+from .._input.tables_container import cell_axes
 from .._kernels import ipf
-from ..tables._container import cell_axes
 from ..tables._design import design_for, mask_rows, read_model
-from ..tables._input import INVALID_COUNTS, TableBatch, as_tables
 
 #: From the simplest, which is the order in which "auto" tries them.
 CHANCE_MODELS = ("quasi-equiprobability", "symmetric-independence", "quasi-independence")

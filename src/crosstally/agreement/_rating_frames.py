@@ -11,7 +11,7 @@ from .._input.frames import Frame, column_list
 from .._input.groups import Groups, combine_labels
 from .._input.labels import Labels, as_labels, batch_labels, find_labels
 from .._kernels import grouping
-from ._ratings import Kind, Layout, Ratings, Request, spans_of
+from ._layout import Kind, Layout, Ratings, Request, spans_of
 
 
 def from_wide_frame(data: Any, request: Request, kind: Kind, common_levels: bool) -> Ratings:

@@ -1,5 +1,6 @@
 """Agreement between two raters on several occasions."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal
@@ -12,16 +13,14 @@ from .._core.records import record, shared
 from .._core.results import Result, Test
 from .._core.runner import Runner
 from .._core.status import Status
-from .._core.types import Codes, Errors, Floats, Index, PerFit, PerFitCount, Progress
+from .._core.types import Codes, Errors, Floats, Index, Indices, PerFit, PerFitCount, Progress
 from .._inference.contrasts import wald_statistics
 from .._inference.distributions import chi2_sf
+from .._input.tables import INVALID_COUNTS
 from .._kernels import occasions as kernels
-from ..tables._input import INVALID_COUNTS
 from ..tables._rake import rake
-from ._model import agreement_model
+from ._model import CHANCE_MODELS, AgreementModelResult, agreement_model
 from ._repeated_input import Occasions, read_occasions
-
-_MODELS = ("quasi-equiprobability", "symmetric-independence", "quasi-independence")
 
 
 @record
@@ -143,8 +142,17 @@ def repeated_agreement(
     check_choice(method, "method", kernels.METHODS)
     tol, max_iter = check_iteration(tol, max_iter)
     data = read_occasions(tables, check_integer(occasions, "occasions", 1, 12))
-    chosen = _MODELS[0 if data.k == 2 else 2] if model is None else check_choice(model, "model", _MODELS)
-    job = _Job(data, chosen, method, tol, max_iter, runner, _design(chosen, data.k), data.batch.statuses())
+    chosen = CHANCE_MODELS[0 if data.k == 2 else 2] if model is None else check_choice(model, "model", CHANCE_MODELS)
+    problem = kernels.Problem(
+        counts=data.counts,
+        k=data.k,
+        n_occasions=data.n,
+        design=_design(chosen, data.k),
+        method=method,
+        tol=tol,
+        max_iter=max_iter,
+    )
+    job = _Job(data, chosen, method, tol, max_iter, runner, problem, data.batch.statuses())
     fields = job.fit()
     return data.batch.finish(RepeatedAgreementResult, runner, job.status, invalid=INVALID_COUNTS, **fields)
 
@@ -152,7 +160,7 @@ def repeated_agreement(
 def _design(model: str, k: int) -> Floats:
     """The log chance count of each pair of ratings, in terms of the model's parameters."""
     first, second = np.repeat(np.eye(k), k, axis=0), np.tile(np.eye(k), (k, 1))
-    return [np.ones((k * k, 1)), first + second, np.hstack([first, second])][_MODELS.index(model)]
+    return [np.ones((k * k, 1)), first + second, np.hstack([first, second])][CHANCE_MODELS.index(model)]
 
 
 @dataclass(frozen=True)
@@ -165,13 +173,13 @@ class _Job:
     tol: float
     max_iter: int
     runner: Runner
-    design: Floats
+    problem: kernels.Problem
     status: Codes
 
     def fit(self) -> dict[str, Any]:
         batch, k, n = self.data.batch, self.data.k, self.data.n
         observed, iterations = batch.floats(n * k * k), batch.integers()
-        self.run(partial(kernels.margins_chunk, self.data.counts, k, observed, self.status))
+        self.run(kernels.margins_chunk, margins=observed)
         if self.method == "wls":
             margins, statistic, own_statistic, own_df = self.least_squares(observed)
             classes = self.fit_margins(margins)
@@ -186,9 +194,15 @@ class _Job:
             fitted = self.raked(margins)
 
         cov = np.zeros((batch.size, n, n))
-        table, code = fitted if self.method == "ml" else self.data.counts, kernels.METHODS[self.method]
-        kernel = partial(kernels.covariance_chunk, table, k, self.design, code, observed, margins)
-        self.run(partial(kernel, np.ascontiguousarray(classes.by_category), self.status, cov), self.method != "ml")
+        self.run(
+            kernels.covariance_chunk,
+            main=self.method != "ml",
+            tables=fitted if self.method == "ml" else self.data.counts,
+            observed=observed,
+            margins=margins,
+            classes=np.ascontiguousarray(classes.by_category),
+            cov=cov,
+        )
         own = (np.array(own_statistic), np.array(own_df), chi2_sf(own_statistic, own_df, self.runner))
         return {
             **{name: np.array(getattr(classes, name)) for name in ("probability", "disagreement", "by_category")},
@@ -208,13 +222,12 @@ class _Job:
             "levels": self.data.levels,
         }
 
-    def run(self, kernel: Any, main: bool = False, joint: bool = False) -> None:
-        k, n = self.data.k, self.data.n
-        cost = (k ** (2 * n) * n * n + (n * k * k) ** 3 / 10) * (20 if joint else 1)
-        work = kernels.work_size(k, n, self.design.shape[1], joint)
+    def run(self, entry: Callable[..., None], *, main: bool = False, **arrays: np.ndarray) -> None:
+        cost, work = self.problem.needs(joint=entry is kernels.joint_chunk)
+        kernel = partial(entry, problem=self.problem, status=self.status, **arrays)
         self.runner.run(kernel, self.data.batch.size, cost=cost, work=work, step=1, quiet=not main)
 
-    def fit_margins(self, margins: Floats) -> Any:
+    def fit_margins(self, margins: Floats) -> AgreementModelResult:
         """Each margin's own fit. Margins that already follow the model are only split into their classes."""
         tables = margins.reshape(len(margins), self.data.n, self.data.k, self.data.k)
         options: dict[str, Any] = {"tol": self.tol, "max_iter": self.max_iter, "threads": self.runner.threads}
@@ -224,14 +237,21 @@ class _Job:
 
     def least_squares(self, observed: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         batch, n = self.data.batch, self.data.n
-        out = np.empty_like(observed), np.zeros(batch.size), np.zeros((batch.size, n)), np.zeros((batch.size, n))
-        self.run(partial(kernels.wls_chunk, self.data.counts, self.data.k, self.design, observed, *out, self.status))
-        return out
+        margins, statistic = np.empty_like(observed), np.zeros(batch.size)
+        own_statistic, own_df = np.zeros((2, batch.size, n))
+        self.run(
+            kernels.wls_chunk,
+            observed=observed,
+            margins=margins,
+            statistic=statistic,
+            own_statistic=own_statistic,
+            own_df=own_df,
+        )
+        return margins, statistic, own_statistic, own_df
 
-    def maximise(self, margins: Floats, g2: Floats, iterations: Any) -> Floats:
+    def maximise(self, margins: Floats, g2: Floats, iterations: Indices) -> Floats:
         fitted = np.empty_like(self.data.counts)
-        kernel = partial(kernels.joint_chunk, self.data.counts, self.data.k, self.design, self.tol, self.max_iter)
-        self.run(partial(kernel, margins, fitted, g2, iterations, self.status), main=True, joint=True)
+        self.run(kernels.joint_chunk, main=True, margins=margins, fitted=fitted, g2=g2, iterations=iterations)
         return fitted
 
     def raked(self, margins: Floats) -> Floats:

@@ -9,8 +9,8 @@ import numpy as np
 from .._core.batch import Batch
 from .._core.checks import check_limit
 from .._core.types import Floats, Index
-from ..tables._container import Tables
-from ..tables._input import TableBatch, as_tables
+from .._input.tables import TableBatch, as_tables
+from .._input.tables_container import Tables
 
 #: Over all occasions. A fit factors a matrix over these, so this allows 32 categories on two occasions.
 MAX_MARGIN_CELLS = 2_048

@@ -1,9 +1,16 @@
 """The chance that two parallel tests put an examinee on the same side of a cut, from one test's scores."""
 
-from libc.math cimport NAN, floor, log, log1p
+from libc.math cimport NAN, fabs, floor, log, log1p
+from libc.stdint cimport int64_t, uint8_t
 
-from common.base cimport *
-from common.lanes cimport *
+from common.arena cimport Arena, check_capacity, counting_arena, open_arena, take_doubles
+from common.lanes cimport LANES, first_lanes, lane, lane_sum, load, load_first, splat, vexp, where
+from common.runs cimport fill
+from common.status cimport INVALID, OK, TOO_FEW, UNDEFINED
+
+cdef extern from *:
+    const double KR21_ROUNDING "1e-13"  # rounding must not decide whether 0 and 1 are inside (0, 1)
+    const double LARGEST_TERM "1e100"  # sums are rescaled past this, well before one step could overflow
 
 
 cdef enum Method:
@@ -16,26 +23,30 @@ cdef struct Chances:        # up to a common factor
     double master, other, switch
 
 
-def work_size(Py_ssize_t n_items):
-    cdef Arena arena = arena_on(NULL)
+cdef struct Half:           # given the total on two tests: the chances that the first reaches the cut, and not
+    double reaches, misses
+
+
+def needs(*, str method, Py_ssize_t n_items, Py_ssize_t n_examinees):
+    """The nanoseconds that a fit takes, and the doubles of workspace."""
+    cdef Arena arena = counting_arena()
     take_doubles(&arena, n_items + 1)
-    return arena.used
+    sums = 12 * n_items if method == "huynh" else min(n_examinees, n_items) * (60 + n_items)
+    return 2 * n_examinees + sums, arena.used
 
 
-def consistency_chunk(str name, const double[:, ::1] scores, Py_ssize_t cut, const double[::1] log_choose,
-                      const double[:, ::1] halves, bint given, double[::1] reliability, double[::1] agreement,
-                      double[::1] kappa, double[::1] mastery, int64_t[::1] n_dropped, uint8_t[::1] status,
-                      double[::1] work, Py_ssize_t start, Py_ssize_t stop):
-    """`halves` holds, for each total on two tests, the chances that the first reaches the cut and that it does not.
-
-    `reliability` is read if it is `given`, and otherwise gets KR-21.
-    """
-    cdef Method method = METHODS.index(name)
+def consistency_chunk(double[::1] work, Py_ssize_t start, Py_ssize_t stop, *, str method, const double[:, ::1] scores,
+                      Py_ssize_t cut, const double[::1] log_choose, const double[:, ::1] halves, bint given,
+                      double[::1] reliability, double[::1] agreement, double[::1] kappa, double[::1] mastery,
+                      int64_t[::1] n_dropped, uint8_t[::1] status):
+    """`halves` has a Half for each total. `reliability` is read if it is `given`, and otherwise gets KR-21."""
+    cdef Method chosen = METHODS.index(method)
     cdef Py_ssize_t k, n, n_items = log_choose.shape[0] - 1
-    cdef Arena arena = arena_on(&work[0])
+    cdef Arena arena = open_arena(work)
     cdef double* examinees = take_doubles(&arena, n_items + 1)
-    cdef double mean, estimate, kept, total
+    cdef double mean, estimate, own_weight, total
     cdef Chances c
+    check_capacity(&arena)
     with nogil:
         for k in range(start, stop):
             n = count_scores(&scores[k, 0], scores.shape[1], n_items, examinees)
@@ -46,11 +57,11 @@ def consistency_chunk(str name, const double[:, ::1] scores, Py_ssize_t cut, con
             estimate = kr21(examinees, n, n_items, &mean)
             if not given:
                 reliability[k] = estimate
-            if method == HUYNH:
-                c = beta_binomial(&halves[0, 0], n_items, cut, mean, reliability[k])
+            if chosen == HUYNH:
+                c = beta_binomial(<const Half*> &halves[0, 0], n_items, cut, mean, reliability[k])
             else:
-                kept = reliability[k] if method == SUBKOVIAK else 1
-                c = binomials(examinees, &log_choose[0], n_items, cut, mean, kept)
+                own_weight = reliability[k] if chosen == SUBKOVIAK else 1
+                c = binomials(examinees, &log_choose[0], n_items, cut, mean, own_weight)
             status[k] = OK if c.master > 0 and c.other > 0 else UNDEFINED
             total = c.master + c.other
             agreement[k], mastery[k] = 1 - c.switch / total, c.master / total
@@ -81,11 +92,11 @@ cdef double kr21(const double* examinees, double n, Py_ssize_t n_items, double* 
     if squares == 0 or n_items < 2:
         return NAN
     reliability = (n_items - mean[0] * (n_items - mean[0]) * (n - 1) / squares) / (n_items - 1)
-    cdef double whole = floor(reliability + 0.5)  # rounding must not decide whether 0 and 1 are inside (0, 1)
-    return whole if -1e-13 < reliability - whole < 1e-13 else reliability
+    cdef double whole = floor(reliability + 0.5)
+    return whole if fabs(reliability - whole) < KR21_ROUNDING else reliability
 
 
-cdef Chances beta_binomial(const double* halves, Py_ssize_t n_items, Py_ssize_t cut, double mean,
+cdef Chances beta_binomial(const Half* halves, Py_ssize_t n_items, Py_ssize_t cut, double mean,
                            double reliability) noexcept nogil:
     """Two tests' total is beta-binomial, and how it splits between them does not depend on ability."""
     cdef Chances c = Chances(0, 0, 0)
@@ -94,12 +105,13 @@ cdef Chances beta_binomial(const double* halves, Py_ssize_t n_items, Py_ssize_t 
     if not (0 < reliability < 1 and a > 0 and b > 0):
         return c
     for s in range(both + 1):
-        c.master += term * halves[2 * s]
-        c.other += term * halves[2 * s + 1]
-        c.switch += 2 * term * halves[2 * s + (s >= 2 * cut)]  # below 2 cut both cannot pass; from there, not fail
+        c.master += term * halves[s].reaches
+        c.other += term * halves[s].misses
+        # Below twice the cut both tests cannot pass, and from there both cannot fail.
+        c.switch += 2 * term * (halves[s].reaches if s < 2 * cut else halves[s].misses)
         if s < both:
             term *= (both - s) * (a + s) / ((s + 1) * (b + (both - s - 1)))
-        if term > 1e100:
+        if term > LARGEST_TERM:
             c, term = Chances(c.master / term, c.other / term, c.switch / term), 1
     return c
 

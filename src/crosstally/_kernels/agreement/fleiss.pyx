@@ -1,28 +1,32 @@
 """Fleiss's kappa, from ratings or from counts by category."""
 
 from libc.math cimport NAN, sqrt
-from libc.stdint cimport int32_t
+from libc.stdint cimport int32_t, uint8_t
 
-from common.base cimport *
-from common.lanes cimport *
-from agreement.tally cimport *
+from agreement.subjects cimport Subjects, select_fit, subjects_of
+from agreement.tally cimport NO_SKIP, PADDING, Tally, lay_out_tally, tally_counts, tally_ratings
+from common.arena cimport Arena, check_capacity, counting_arena, open_arena, take_doubles
+from common.lanes cimport (LANES, any_lane, at_most, equal, first_lanes, lane, lane_sum, less, load, mask, recip, splat,
+                           store, where)
+from common.runs cimport fill
+from common.status cimport INVALID, OK, TOO_FEW, UNDEFINED, Status
 
 
 cdef enum:
     ESTIMATE, SE, SE0, STATISTIC, OBSERVED, EXPECTED
 
-FIELDS = ("estimate", "se", "se0", "statistic", "observed", "expected")
+FIELDS = ("estimate", "se", "se0", "statistic", "observed", "expected")  # the rows of `out`
 
 
 cdef struct Scratch:
     Tally tally
     double* per_rating      # by subject: 1 / ratings
     double* per_pair        # 1 / ordered pairs of ratings; 0 if there are none
-    double* discord         # the share of its pairs that disagree
-    double* chance          # the chance that one of its ratings disagrees with a random one
+    double* disagreement         # the share of its pairs that disagree
+    double* chance          # summed over its ratings: the chance of disagreeing with a random one
     double* share           # by category
     double* rest            # 1 - share
-    double* split           # the subjects' summed shares of pairs that begin here and end elsewhere
+    double* disagreeing     # the subjects' summed shares of pairs that begin here and end elsewhere
 
 
 cdef Scratch lay_out(Arena* arena, Py_ssize_t subjects, Py_ssize_t ratings, Py_ssize_t n_codes) noexcept nogil:
@@ -31,70 +35,45 @@ cdef Scratch lay_out(Arena* arena, Py_ssize_t subjects, Py_ssize_t ratings, Py_s
     s.tally = lay_out_tally(arena, subjects, ratings, n_codes)
     subjects += PADDING
     s.per_rating, s.per_pair = take_doubles(arena, subjects), take_doubles(arena, subjects)
-    s.discord, s.chance = take_doubles(arena, subjects), take_doubles(arena, subjects)
+    s.disagreement, s.chance = take_doubles(arena, subjects), take_doubles(arena, subjects)
     s.share, s.rest = take_doubles(arena, categories), take_doubles(arena, categories)
-    s.split = take_doubles(arena, categories)
+    s.disagreeing = take_doubles(arena, categories)
     return s
 
 
-def work_size(Py_ssize_t subjects, Py_ssize_t ratings, Py_ssize_t n_codes):
-    cdef Arena arena = arena_on(NULL)
-    lay_out(&arena, subjects, ratings, n_codes)
-    return arena.used
+def needs(*, layout, Py_ssize_t n_codes):
+    """The nanoseconds that a fit takes, and the doubles of workspace. For counts, each category stands for a rater."""
+    cdef Arena arena = counting_arena()
+    lay_out(&arena, layout.most_subjects, layout.most_ratings, n_codes)
+    return 60 + 7 * layout.mean_ratings, arena.used
 
 
-def ratings_chunk(const int32_t[::1] codes, layout, double[:, ::1] out, double[:, ::1] by_category,
-                  uint8_t[::1] status, double[::1] work, Py_ssize_t start, Py_ssize_t stop):
-    cdef const int64_t[:, ::1] spans = layout.spans
-    cdef Py_ssize_t k, n_codes = by_category.shape[1]
-    cdef Arena arena = arena_on(&work[0])
+def ratings_chunk(double[::1] work, Py_ssize_t start, Py_ssize_t stop, *, const int32_t[::1] codes, layout,
+                  double[:, ::1] out, double[:, ::1] by_category, uint8_t[::1] status):
+    cdef Py_ssize_t fit, n_codes = by_category.shape[1]
+    cdef Arena arena = open_arena(work)
     cdef Scratch s = lay_out(&arena, layout.most_subjects, layout.most_ratings, n_codes)
     cdef Subjects subjects = subjects_of(layout)
+    check_capacity(&arena)
     with nogil:
-        for k in range(start, stop):
-            select_fit(&subjects, &spans[k, 0])
-            tally_ratings(&s.tally, &codes[0], n_codes, &subjects, 1, -1)
-            status[k] = kappa(&s, &out[0, k], out.shape[1], &by_category[k, 0], n_codes)
+        for fit in range(start, stop):
+            select_fit(&subjects, fit)
+            tally_ratings(&s.tally, &codes[0], n_codes, &subjects, 1, NO_SKIP)
+            status[fit] = kappa(&s, &out[0, fit], out.shape[1], &by_category[fit, 0], n_codes)
 
 
-def counts_chunk(const double[:, :, ::1] counts, double[:, ::1] out, double[:, ::1] by_category,
-                 uint8_t[::1] status, double[::1] work, Py_ssize_t start, Py_ssize_t stop):
-    cdef Py_ssize_t k, n = counts.shape[1], n_codes = counts.shape[2]
-    cdef Arena arena = arena_on(&work[0])
+def counts_chunk(double[::1] work, Py_ssize_t start, Py_ssize_t stop, *, const double[:, :, ::1] counts,
+                 double[:, ::1] out, double[:, ::1] by_category, uint8_t[::1] status):
+    cdef Py_ssize_t fit, n = counts.shape[1], n_codes = counts.shape[2]
+    cdef Arena arena = open_arena(work)
     cdef Scratch s = lay_out(&arena, n, n * n_codes, n_codes)
+    check_capacity(&arena)
     with nogil:
-        for k in range(start, stop):
-            if tally_counts(&s.tally, &counts[k, 0, 0], n, n_codes):
-                status[k] = kappa(&s, &out[0, k], out.shape[1], &by_category[k, 0], n_codes)
+        for fit in range(start, stop):
+            if tally_counts(&s.tally, &counts[fit, 0, 0], n, n_codes):
+                status[fit] = kappa(&s, &out[0, fit], out.shape[1], &by_category[fit, 0], n_codes)
             else:
-                status[k] = INVALID
-
-
-cdef bint tally_counts(Tally* t, const double* counts, Py_ssize_t n_subjects, Py_ssize_t n_codes) noexcept nogil:
-    cdef Py_ssize_t i, j, n = 0, entries = 0
-    cdef double count, size
-    cdef bint valid = True
-    t.n_categories, t.tabled = n_codes if n_subjects else 0, n_codes <= FEW_CATEGORIES
-    for j in range(t.n_categories):
-        t.code[j + 1] = <int32_t> j
-        if t.tabled:
-            add_row(t, j + 1, <int32_t> j, n_subjects + PADDING)
-    for i in range(n_subjects):
-        size = 0
-        for j in range(n_codes):
-            count = counts[i * n_codes + j]
-            valid &= (count >= 0) & (count < 1e150)  # past that, the number of pairs is infinite
-            size += count
-            if t.tabled:
-                t.rows[j + 1][n] = count
-            else:
-                t.category[entries], t.count[entries], t.subject[entries] = <int32_t> (j + 1), count, <int32_t> n
-                entries += count > 0
-        t.size[n] = size
-        n += size > 0
-    t.n_subjects, t.n_entries = n, entries
-    fill(t.size + n, PADDING, 0)
-    return valid
+                status[fit] = INVALID
 
 
 cdef Status kappa(Scratch* s, double* out, Py_ssize_t stride, double* by_category, Py_ssize_t n_codes) noexcept nogil:
@@ -112,14 +91,14 @@ cdef Status kappa(Scratch* s, double* out, Py_ssize_t stride, double* by_categor
 
     fill(by_category, n_codes, NAN)
     for c in range(1, t.n_categories + 1):
-        observed += s.split[c]
+        observed += s.disagreeing[c]
         if s.share[c] > 0:
-            by_category[t.code[c]] = 1 - s.split[c] / (n_paired * s.share[c] * s.rest[c])
+            by_category[t.code[c]] = 1 - s.disagreeing[c] / (n_paired * s.share[c] * s.rest[c])
     observed /= n_paired
     estimate = 1 - observed / expected
     se = linearised_se(s, n_paired, estimate, expected)
     if balanced:
-        se0 = sqrt(2 * s.per_pair[0] / n * chance_spread(s)) / expected
+        se0 = sqrt(2 * s.per_pair[0] / n * null_variance(s)) / expected
     out[ESTIMATE * stride], out[SE * stride], out[SE0 * stride] = estimate, se, se0
     out[STATISTIC * stride] = estimate / (se0 if balanced else se)
     out[OBSERVED * stride], out[EXPECTED * stride] = 1 - observed, 1 - expected
@@ -147,18 +126,18 @@ cdef double sum_table(Scratch* s) noexcept nogil:
     """Fill in the sums by category and by subject, and return the chance of disagreement."""
     cdef Tally* t = &s.tally
     cdef Py_ssize_t i, c
-    cdef lane count, apart, share, split, chance
-    fill(s.discord, t.n_subjects + PADDING, 0)
+    cdef lane count, apart, share, disagreeing, chance
+    fill(s.disagreement, t.n_subjects + PADDING, 0)
     for c in range(1, t.n_categories + 1):
-        share, split, i = splat(0), splat(0), 0
+        share, disagreeing, i = splat(0), splat(0), 0
         while i < t.n_subjects:
             count = load(t.rows[c] + i)
             apart = count * (load(t.size + i) - count) * load(s.per_pair + i)
             share += count * load(s.per_rating + i)
-            split += apart
-            store(s.discord + i, load(s.discord + i) + apart)
+            disagreeing += apart
+            store(s.disagreement + i, load(s.disagreement + i) + apart)
             i += LANES
-        s.share[c], s.split[c] = lane_sum(share), lane_sum(split)
+        s.share[c], s.disagreeing[c] = lane_sum(share), lane_sum(disagreeing)
     cdef double expected = chance_disagreement(s)
     i = 0
     while i < t.n_subjects:
@@ -176,15 +155,15 @@ cdef double sum_entries(Scratch* s) noexcept nogil:
     cdef Py_ssize_t e, i, c, k = t.n_categories
     cdef double apart
     fill(s.share, k + 1, 0)
-    fill(s.split, k + 1, 0)
-    fill(s.discord, t.n_subjects + PADDING, 0)
+    fill(s.disagreeing, k + 1, 0)
+    fill(s.disagreement, t.n_subjects + PADDING, 0)
     fill(s.chance, t.n_subjects + PADDING, 0)
     for e in range(t.n_entries):
         i, c = t.subject[e], t.category[e]
         apart = t.count[e] * (t.size[i] - t.count[e]) * s.per_pair[i]
         s.share[c] += t.count[e] * s.per_rating[i]
-        s.split[c] += apart
-        s.discord[i] += apart
+        s.disagreeing[c] += apart
+        s.disagreement[i] += apart
     cdef double expected = chance_disagreement(s)
     for e in range(t.n_entries):
         s.chance[t.subject[e]] += t.count[e] * s.rest[t.category[e]]
@@ -212,7 +191,7 @@ cdef double linearised_se(const Scratch* s, double n_paired, double estimate, do
     cdef double inflation = n / n_paired
     cdef lane own, chance, gap, zero = splat(0), squares = splat(0)
     while i < n:
-        own = where(less(zero, load(s.per_pair + i)), inflation * (expected - load(s.discord + i)), zero)
+        own = where(less(zero, load(s.per_pair + i)), inflation * (expected - load(s.disagreement + i)), zero)
         chance = load(s.chance + i) * load(s.per_rating + i)
         gap = own - 2 * (1 - estimate) * (expected - chance) - estimate * expected
         squares += where(first_lanes(n - i), gap * gap, zero)
@@ -220,7 +199,7 @@ cdef double linearised_se(const Scratch* s, double n_paired, double estimate, do
     return sqrt(lane_sum(squares) / n / (n - 1)) / expected
 
 
-cdef double chance_spread(const Scratch* s) noexcept nogil:
+cdef double null_variance(const Scratch* s) noexcept nogil:
     """(sum pq)^2 - sum pq (q - p), of Fleiss, Nee and Landis, written as a sum of positive terms."""
     cdef Py_ssize_t c
     cdef double square, before = 0, total = 0

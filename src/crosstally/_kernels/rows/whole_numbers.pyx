@@ -1,10 +1,9 @@
-"""Coding ratings that are small whole numbers, and counting a fit's raters."""
+"""Coding labels that are small whole numbers, as 32-bit codes, in two passes that threads can share."""
 
-from libc.stdint cimport INT32_MAX, INT32_MIN, int8_t, int32_t, uint32_t, uint64_t
+from libc.stdint cimport INT32_MAX, INT32_MIN, int8_t, int32_t, int64_t, uint8_t, uint32_t, uint64_t
 
-from common.base cimport *
-from common.lanes cimport *
-from agreement.tally cimport *
+from common.lanes cimport (LANES, equal, every_lane, first_lanes, is_nan, lane, less, load_first, mask, splat, store,
+                           vabs, where)
 
 ctypedef fused number:
     uint8_t
@@ -15,10 +14,11 @@ ctypedef fused number:
     double
 
 cdef enum:
-    BOUND = 1 << 30
+    BOUND = 1 << 30  # on the size of a value, so that differences fit in 32 bits
     BLOCK = 1024  # values that stay in the cache between two loops
 
-cdef double ROUNDER = 4503599627370496.0  # 2^52: a sum with it has no fraction
+cdef extern from *:
+    const double ROUNDER "4503599627370496.0"  # 2^52: a sum with it has no fraction
 
 
 cdef struct Range:
@@ -26,7 +26,7 @@ cdef struct Range:
     uint64_t seen
 
 
-def narrow(const number[::1] values, int32_t[::1] out, Py_ssize_t start, Py_ssize_t stop):
+def narrow(Py_ssize_t start, Py_ssize_t stop, const number[::1] values, *, int32_t[::1] out):
     """Copy to 32 bits, NaN as the least integer.
 
     Returns the least and greatest value and a bit for each value modulo 64; or None if the copy loses something.
@@ -90,8 +90,8 @@ cdef void widen(Range* found, const int32_t* values, Py_ssize_t n) noexcept nogi
     found.seen |= (<uint64_t> upper_seen) << 32 | lower_seen
 
 
-def recode(int32_t[::1] codes, int32_t low, const int32_t[::1] table, double[::1] work,
-           Py_ssize_t start, Py_ssize_t stop):
+def recode_chunk(double[::1] work, Py_ssize_t start, Py_ssize_t stop, *, int32_t[::1] codes, int32_t low,
+                 const int32_t[::1] table):
     """Count from `low`, with -1 for what is missing; then look up each code + 1 in `table`, unless that is None."""
     cdef Py_ssize_t i
     with nogil:
@@ -106,14 +106,3 @@ cdef void shift(int32_t* codes, Py_ssize_t n, int32_t low) noexcept nogil:
     cdef int32_t absent = low - 1
     for i in range(n):
         codes[i] = max(codes[i], absent) - low
-
-
-def count_raters(const int32_t[::1] raters, const int64_t[:, ::1] spans, const int64_t[::1] starts,
-                 int64_t[::1] last_fit, int64_t[::1] n_raters):
-    """The distinct raters of each fit. `last_fit` has a -1 per rater, and `n_raters` a 0 per fit."""
-    cdef Py_ssize_t k, j
-    with nogil:
-        for k in range(spans.shape[0]):
-            for j in range(starts[spans[k, 0]], starts[spans[k, 1]]):
-                n_raters[k] += last_fit[raters[j]] != k
-                last_fit[raters[j]] = k
