@@ -28,7 +28,7 @@ def test_import_time(figure):
 def test_what_a_second_thread_can_give(time_ratio):
     """Much vector arithmetic on little memory, with nothing shared or serial: the most that the hardware allows."""
     x, df, out = np.linspace(1, 70, 2_000_000), np.full(2_000_000, 79.0), np.ones(2_000_000)
-    kernel = partial(special.chi2_sf_chunk, x, df, out)
+    kernel = partial(special.chi2_sf_chunk, x=x, df=df, out=out)
     one, two = (partial(Runner(threads=n).run, kernel, len(x), cost=40) for n in (1, 2))
     time_ratio("threads", "Control: vector arithmetic alone", one, two, rounds=9)
     assert out[-1] < 1

@@ -15,7 +15,7 @@ def chi2_sf(statistic: Any, df: Any, runner: Runner | None = None) -> Floats:
     """The upper tail of chi-squared on whole `df`; 1 where `df` is 0."""
     x, k = (np.require(a, np.float64, "C") for a in np.broadcast_arrays(statistic, df))
     out = np.empty(x.shape)
-    kernel = partial(special.chi2_sf_chunk, x.reshape(-1), k.reshape(-1), out.reshape(-1))
+    kernel = partial(special.chi2_sf_chunk, x=x.reshape(-1), df=k.reshape(-1), out=out.reshape(-1))
     (runner or Runner(threads=1)).run(kernel, out.size, cost=15, quiet=True)
     return out
 
@@ -24,7 +24,7 @@ def elementwise(name: str, values: Any) -> Floats:
     """One of the vector functions of ``special.FUNCTIONS``."""
     x = np.require(values, np.float64, "C")
     out = np.empty(x.shape)
-    kernel = partial(special.elementwise_chunk, name, x.reshape(-1), out.reshape(-1))
+    kernel = partial(special.elementwise_chunk, name=name, x=x.reshape(-1), out=out.reshape(-1))
     Runner(threads=1).run(kernel, out.size, cost=4)
     return out
 

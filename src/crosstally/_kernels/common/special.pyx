@@ -12,8 +12,8 @@ FUNCTIONS = {"exp": EXP, "log": LOG, "log1p": LOG1P, "erfcx": ERFCX, "recip": RE
 N_LANES = LANES
 
 
-def elementwise_chunk(str name, const double[::1] x, double[::1] out, double[::1] work,
-                      Py_ssize_t start, Py_ssize_t stop):
+def elementwise_chunk(double[::1] work, Py_ssize_t start, Py_ssize_t stop, *, str name, const double[::1] x,
+                      double[::1] out):
     cdef Function function = FUNCTIONS[name]
     cdef Py_ssize_t i = start
     with nogil:
@@ -22,8 +22,8 @@ def elementwise_chunk(str name, const double[::1] x, double[::1] out, double[::1
             i += LANES
 
 
-def chi2_sf_chunk(const double[::1] x, const double[::1] df, double[::1] out, double[::1] work,
-                  Py_ssize_t start, Py_ssize_t stop):
+def chi2_sf_chunk(double[::1] work, Py_ssize_t start, Py_ssize_t stop, *, const double[::1] x, const double[::1] df,
+                  double[::1] out):
     cdef Py_ssize_t i = start
     with nogil:
         while i < stop:

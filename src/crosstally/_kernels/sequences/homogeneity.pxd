@@ -3,8 +3,8 @@
 from libc.stdint cimport uint8_t
 
 from common.arena cimport Arena
+from common.counts cimport is_count
 from common.lanes cimport fill_lanes, lane, less, mask, recip, splat, take_lanes, vlog, where
-from tables.zeros cimport is_count
 
 
 cdef struct Antecedent:  # what follows it: a table of parts by consequents

@@ -3,13 +3,13 @@
 from libc.stdint cimport uint8_t
 
 from common.arena cimport Arena, check_capacity, counting_arena, open_arena
+from common.counts cimport is_count
 from common.lanes cimport (
     LANES, chi2_sf, equal, first_lanes, gather_rows, get_lane, holds, splat, store_first, vmax, where,
 )
 from common.status cimport BOUNDARY, INVALID, OK, TOO_FEW
 from sequences.cells cimport Collapsed, Statistics, collapse_cells, finish_cells, lay_out_collapsed
 from sequences.homogeneity cimport Antecedent, Sums, add_antecedent, lay_out_antecedent
-from tables.zeros cimport is_count
 
 cdef enum:
     BLOCK = 256  # cells; about this many are collapsed and finished together, while they are in the cache

@@ -3,6 +3,7 @@
 from libc.math cimport INFINITY, NAN
 from libc.stdint cimport uint8_t
 
+from common.counts cimport is_count
 from common.lanes cimport (
     LANES, chi2_sf, equal, first_lanes, gather_rows, is_finite, lane, less, mask, recip, splat, store_first, vabs, vlog,
     vmax, vmin, vsqrt, where,
@@ -10,7 +11,7 @@ from common.lanes cimport (
 from common.masks cimport flag, store_statuses
 from common.runs cimport fill
 from common.status cimport INVALID, TOO_FEW, UNDEFINED
-from tables.zeros cimport AddTo, is_count, with_constant
+from tables.zeros cimport AddTo, with_constant
 
 
 cdef struct Cells:  # of the table [[a, b], [c, d]]

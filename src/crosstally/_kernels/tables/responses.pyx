@@ -4,6 +4,7 @@ from libc.math cimport INFINITY, NAN
 from libc.stdint cimport int64_t, uint8_t
 
 from common.arena cimport Arena, check_capacity, counting_arena, open_arena
+from common.counts cimport is_count
 from common.lanes cimport (
     LANES, equal, first_lanes, gather_rows, lane, mask, scatter_rows, splat, take_lanes, vabs, where,
 )
@@ -11,7 +12,7 @@ from common.masks cimport flag, store_statuses
 from common.status cimport INVALID, TOO_FEW, UNDEFINED
 from tables.chain cimport Chain, EXP_STEP, LOG_STEP, Step, apply_chain, lay_out_chain
 from tables.named cimport cumulative_logits, logits, mean_score, proportions
-from tables.zeros cimport AddTo, is_count, with_constant
+from tables.zeros cimport AddTo, with_constant
 
 
 KINDS = ("logit", "cumulative-logit", "proportion", "mean", "steps")
