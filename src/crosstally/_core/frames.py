@@ -163,7 +163,7 @@ def _batch_labels(owner: Labelled) -> list[tuple[Hashable, Index]]:
     for axis, n in enumerate(batch):
         if axis == 0 and keys is not None:
             labels += [(name, _along(keys.get_level_values(i), 0, batch)) for i, name in enumerate(keys.names)]
-        elif units is None or axis < len(batch) - 1:
+        elif units is None or axis < len(batch) - units.n_axes(len(batch) - (keys is not None)):
             labels.append(("fit" if len(batch) == 1 else f"fit_{axis}", _along(pd.RangeIndex(n), axis, batch)))
     if units is not None and batch:
         own = units.labels.take(np.ravel(units.codes))

@@ -20,6 +20,10 @@ class Units(Record):
     codes: PerFitCount
     labels: Index = shared()
 
+    def n_axes(self, n_unkeyed_axes: int) -> int:
+        """How many of the last axes they label: after several unstackings, one for each of their levels."""
+        return self.labels.nlevels if self.labels.nlevels <= n_unkeyed_axes else 1
+
 
 def named_key(keys: Index, position: int) -> tuple[tuple[Hashable, Any], ...]:
     """The key at a position, as a name and a plain Python value for each of its levels."""

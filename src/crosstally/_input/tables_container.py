@@ -1,18 +1,34 @@
 """Labelled tables of counts."""
 
 import dataclasses
+import html
 import math
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from .._core.checks import check_limit
 from .._core.records import record, shared
 from .._core.results import Batched
-from .._core.types import Flags, Floats, Index, Shape
+from .._core.types import Flags, Floats, Index, Shape, per_fit
 
 if TYPE_CHECKING:
     import pandas as pd
+
+#: Cells in one table, and in all the tables that one call makes (8 GB of counts).
+MAX_CELLS = 100_000_000
+MAX_BATCH_CELLS = 1_000_000_000
+
+
+class Scale(NamedTuple):
+    """What is known of the order of an axis."""
+
+    ordered: bool
+    #: All those of a categorical, of which a crosstab shows only the ones in use.
+    categories: Index | None = None
+    #: The categorical is ordered, so that its unused categories are grades of the scale.
+    graded: bool = False
 
 
 @record
@@ -79,6 +95,34 @@ class Tables(Batched):
             levels[axis] = levels[axis].take(positions)
         return dataclasses.replace(self, counts=counts, exclude=exclude, levels=tuple(levels))
 
+    def unstack(self, key: Hashable = -1) -> "Tables":
+        """Make one level of the keys the last batch axis, as the strata or units of a fit per remaining key.
+
+        Tables keyed by outcome and study become ``(outcomes, studies, ...)``, keyed by outcome. Each outcome's
+        tables stand in the order of their labels, and empty tables pad the shorter outcomes. Results keep the
+        labels, and leave the padding out of their frames, plots and warnings.
+
+        Parameters
+        ----------
+        key : name or position of a level of `keys`
+            By default the last.
+        """
+        from .tables_units import unstacked
+
+        if self.keys is None:
+            raise ValueError("unstack needs tables with keys; make them with by=")
+        layout, shape = unstacked(self.keys, key, self.batch_shape, self._units), self.counts.shape[-self.ndim :]
+        check_cells(math.prod(layout.shape), shape, "unstack")
+
+        def laid_out(values: np.ndarray) -> np.ndarray:
+            flat = self._flat(values)
+            padded = np.zeros((math.prod(layout.shape), *flat.shape[1:]), flat.dtype)
+            padded[layout.target] = flat[layout.source]
+            return padded.reshape(layout.shape + flat.shape[1:])
+
+        counts, n_dropped = laid_out(self.counts), per_fit(laid_out(self.n_dropped))
+        return dataclasses.replace(self, counts=counts, n_dropped=n_dropped, keys=layout.keys, _units=layout.units)
+
     def to_frame(self) -> "pd.DataFrame":
         """A tidy pandas frame with a row per cell: the keys, the labels and ``count``."""
         from .._core.frames import long_frame
@@ -93,15 +137,21 @@ class Tables(Batched):
     def _repr_html_(self) -> str:
         heading, table = self._preview()
         body = table.to_html(max_rows=30, max_cols=20, escape=True)
-        return f'<div class="tex2jax_ignore mathjax_ignore"><p><strong>{heading}</strong></p>{body}</div>'
+        return f'<div class="tex2jax_ignore mathjax_ignore"><p><strong>{html.escape(heading)}</strong></p>{body}</div>'
 
     def _preview(self) -> tuple[str, "pd.DataFrame"]:
         import pandas as pd
 
-        heading = f"Tables: {math.prod(self.batch_shape):,} of {' x '.join(str(len(axis)) for axis in self.levels)}"
+        n = math.prod(self.batch_shape) if self._units is None else np.count_nonzero(self._units.codes >= 0)
+        heading = f"Tables{self._key_text()}: {n:,} of {' x '.join(str(len(axis)) for axis in self.levels)}"
         if self.ndim == 2 and not self.batch_shape:
             return heading, pd.DataFrame(self.counts, *self.levels)
         return heading, (self[:3] if self.batch_shape else self).to_frame()
+
+
+def check_cells(n_tables: int, shape: Shape, argument: str) -> None:
+    check_limit(math.prod(shape), MAX_CELLS, argument, f"cells in a table of shape {shape}")
+    check_limit(n_tables * math.prod(shape), MAX_BATCH_CELLS, argument, f"cells in {n_tables:,} tables")
 
 
 def cell_axes(levels: Sequence[Index] | None, shape: Shape) -> dict[str, Any]:

@@ -11,9 +11,8 @@ from .._core.runner import Runner
 from .._core.types import By, ColumnName, DataLike, Errors, Indices, LabelsLike, Missing, Progress, per_fit
 from .._input.frames import refuse_missing
 from .._input.labels import Labels, as_labels, batch_labels
-from .._input.tables_container import Tables
+from .._input.tables_container import Tables, check_cells
 from .._kernels import transitions as kernels
-from ..tables._tabulate import check_cells
 from ._episodes import read_episodes
 
 #: Whole numbers below this power of two, in one of these types, are counted where they stand, with no coded copy.

@@ -249,7 +249,7 @@ def read_problem(tables: Any, model: Any, exclude: Any, ndim: int) -> tuple[Tabl
 class Fits(NamedTuple):
     fitted: Floats
     #: By the names in `ipf.LOGLINEAR_FIGURES`.
-    figures: dict[str, Floats]
+    figures: dict[str, Any]
     iterations: Indices
     status: Codes
     #: The counts in single precision, or None if that would change them.

@@ -109,7 +109,7 @@ def log_odds_ratio(
     """
     runner = Runner(errors, threads, progress)
     zeros = read_zero_rule(add, add_to)
-    found = as_tables(tables, fixed=True)
+    found = as_tables(tables, fixed=True, two_by_two=cell is None)
     if cell is None and found.shape != (2, 2):
         raise ValueError(f"tables of the shape {found.shape} need cell=(row, column), to set against the rest")
     position = read_cell(found, (0, 0) if cell is None else cell)
@@ -191,7 +191,7 @@ def mantel_haenszel(
     (4.882, 1.0)
     """
     runner = Runner(errors, threads, progress)
-    found = as_tables(tables, 3, fixed=True)
+    found = as_tables(tables, 3, fixed=True, two_by_two=True)
     if found.shape[1:] != (2, 2):
         raise ValueError(f"tables must hold 2 x 2 strata, in the shape (..., m, 2, 2), but one fit has {found.shape}")
     batch, m = found.batch, found.shape[0]

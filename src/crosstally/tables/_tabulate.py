@@ -7,21 +7,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._core.checks import check_limit
 from .._core.runner import Runner
 from .._core.status import Status
-from .._core.types import By, Errors, Floats, Indices, Missing, Progress, Shape, per_fit
+from .._core.types import By, Errors, Floats, Indices, Missing, Progress, per_fit
 from .._input.pieces import cut_rows
-from .._input.tables_container import Tables
+from .._input.tables_container import Tables, check_cells
 from .._kernels import grouping
 
 if TYPE_CHECKING:
     from .._input.groups import Groups
     from .._input.labels import Labels
-
-#: Cells in one table, and in all the tables that one call makes (8 GB of counts).
-MAX_CELLS = 100_000_000
-MAX_BATCH_CELLS = 1_000_000_000
 
 
 def tabulate(
@@ -125,8 +120,3 @@ def _count(groups: "Groups", axes: "list[Labels]", weights: Floats | None, runne
     runner.run(kernel, n_pieces, cost=4 * int(cuts[1]), step=1, quiet=True)
     total = counts[0] if n_pieces == 1 else counts.sum(axis=0)
     return total.reshape(n_tables, math.prod(shape)), n_dropped.sum(axis=0)
-
-
-def check_cells(n_tables: int, shape: Shape, argument: str) -> None:
-    check_limit(math.prod(shape), MAX_CELLS, argument, f"cells in a table of shape {shape}")
-    check_limit(n_tables * math.prod(shape), MAX_BATCH_CELLS, argument, f"cells in {n_tables:,} tables")

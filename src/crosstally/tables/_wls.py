@@ -15,9 +15,9 @@ from .._inference.hypotheses import Restriction, read_constraints
 from .._inference.regression import RegressionResult
 from .._input.arrays import array_names, as_floats, batch_positions, flatten_batch
 from .._input.tables import as_tables
+from .._input.tables_container import MAX_BATCH_CELLS
 from .._kernels import gls
 from ._responses import Functions, block_diagonal, read_response, response_functions
-from ._tabulate import MAX_BATCH_CELLS
 from ._zeros import AddTo, included_counts, read_zero_rule
 
 #: Columns of the design; with no design, the functions.
