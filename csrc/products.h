@@ -51,6 +51,50 @@ static void ct_add_products(ct_lane *sums, const ct_lane *a, const ct_lane *b, p
     }
 }
 
+/* A block of a'b that starts from zero. If `mirrored` it is on the diagonal of a symmetric product. */
+CT_INLINE void ct_multiply_block(ct_lane *out, const ct_lane *a, const ct_lane *b, ptrdiff_t n_rows, ptrdiff_t m,
+                                 ptrdiff_t n, int height, int width, int mirrored) {
+    ct_lane block[5][5];
+    CT_EACH(i, height)
+        CT_EACH(j, width) block[i][j] = ct_splat(0.0);
+    for (ptrdiff_t t = 0; t < n_rows; t++, a += m, b += n)
+        CT_EACH(i, height)
+            CT_EACH(j, width)
+                if (!mirrored || j <= i) block[i][j] += a[i] * b[j];
+    CT_EACH(i, height)
+        CT_EACH(j, width) out[i * n + j] = mirrored && j > i ? block[j][i] : block[i][j];
+}
+
+/* out = a'b, which is m x n; a is n_rows x m, and b n_rows x n. Blocks at the far edges overlap those before them. */
+static void ct_multiply_lanes(ct_lane *out, const ct_lane *a, const ct_lane *b, ptrdiff_t n_rows, ptrdiff_t m,
+                              ptrdiff_t n) {
+    if (m < 2 || n < 3) {
+        for (ptrdiff_t i = 0; i < m; i++)
+            for (ptrdiff_t j = 0; j < n; j++) ct_multiply_block(out + i * n + j, a + i, b + j, n_rows, m, n, 1, 1, 0);
+        return;
+    }
+    for (ptrdiff_t down = 0; down < m; down += 2) {
+        ptrdiff_t i = down + 2 <= m ? down : m - 2, j = 0;
+        for (; j + 4 <= n; j += 4) ct_multiply_block(out + i * n + j, a + i, b + j, n_rows, m, n, 2, 4, 0);
+        if (j < n) ct_multiply_block(out + i * n + n - 3, a + i, b + n - 3, n_rows, m, n, 2, 3, 0);
+    }
+}
+
+/* out = a'b, both triangles, where that is known to be symmetric; a and b are n_rows x n. */
+static void ct_multiply_symmetric(ct_lane *out, const ct_lane *a, const ct_lane *b, ptrdiff_t n_rows, ptrdiff_t n) {
+    switch (n) {
+    case 2: ct_multiply_block(out, a, b, n_rows, 2, 2, 2, 2, 1); break;
+    case 3: ct_multiply_block(out, a, b, n_rows, 3, 3, 3, 3, 1); break;
+    case 4: ct_multiply_block(out, a, b, n_rows, 4, 4, 4, 4, 1); break;
+    case 5: ct_multiply_block(out, a, b, n_rows, 5, 5, 5, 5, 1); break;
+    default:
+        memset(out, 0, n * n * sizeof(ct_lane));
+        ct_add_products(out, a, b, n_rows, n);
+        for (ptrdiff_t i = 0; i < n; i++)
+            for (ptrdiff_t j = 0; j < i; j++) out[j * n + i] = out[i * n + j];
+    }
+}
+
 /* The rest read a matrix whose columns are `stride` apart, with each row times its `scale`. They read whole
  * vectors of the columns, which must be finite that far. */
 

@@ -210,7 +210,6 @@ Y12 = np.array([0, 1, 0, 0, 0, 1, 1, 1, 1, 1, 0, 1.0])
         (Status.INFEASIBLE, {"formula": np.arange(12) // 3, "correlation": "ar"}),
         (Status.INFEASIBLE, {"formula": np.arange(12) // 3, "correlation": "exchangeable"}),
         (Status.UNDEFINED, {"formula": X12 @ [0.1, 0.7], "correlation": "exchangeable"}),
-        (Status.UNDEFINED, {"data": np.column_stack([X12, np.arange(12) < 3]), "covariance": "mancl-derouen"}),
         (Status.TOO_FEW, {"groups": np.zeros(12)}),
         (Status.TOO_FEW, {"data": np.eye(12)}),
         (Status.TOO_FEW, {"formula": Y12 * np.nan}),

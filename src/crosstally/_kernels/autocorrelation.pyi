@@ -5,6 +5,10 @@ from .._core.types import Codes, Floats, Indices
 
 def work_size(longest: int, max_lag: int) -> int: ...
 def autocorrelation_chunk(
+    work: Floats,
+    start: int,
+    stop: int,
+    *,
     residuals: Floats,
     offsets: Indices,
     order: NDArray[np.int32],
@@ -13,13 +17,10 @@ def autocorrelation_chunk(
     sorted_starts: Indices,
     longest: int,
     centred: bool,
-    estimate: Floats,
-    codes: Indices,
-    n: Indices,
-    statistic: Floats,
-    df: Floats,
-    clash: Codes,
-    work: Floats,
-    start: int,
-    stop: int,
+    estimate_out: Floats,
+    code_out: Indices,
+    n_out: Indices,
+    statistic_out: Floats,
+    df_out: Floats,
+    clash_out: Codes,
 ) -> None: ...

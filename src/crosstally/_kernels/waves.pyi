@@ -3,19 +3,22 @@ from numpy.typing import NDArray
 
 from .._core.types import Floats, Indices
 
-def work_size(n: int) -> int: ...
+def work_size(most_rows: int) -> int: ...
 def order_chunk(
+    work: Floats,
+    start: int,
+    stop: int,
+    *,
     groups: Indices,
     group_starts: Indices,
     times: Indices | None,
     time_starts: Indices,
     offsets: Indices,
     most_rows: int,
-    order: NDArray[np.int32],
-    subject: NDArray[np.int32],
-    wave: NDArray[np.int32],
-    extent: Indices,
-    work: Floats,
-    start: int,
-    stop: int,
+    order_out: NDArray[np.int32],
+    subject_out: NDArray[np.int32],
+    wave_out: NDArray[np.int32],
+    n_subjects_out: Indices,
+    longest_out: Indices,
+    n_waves_out: Indices,
 ) -> None: ...

@@ -126,8 +126,23 @@ def residual_autocorrelation(
     residuals, offsets = fit._rows.residuals(True, runner), offsets_of(fit._flat(fit._rows.sizes))
     estimate, n, codes = batch.floats(n_subjects, max_lag), batch.integers(n_subjects), batch.integers(n_subjects) - 1
     statistic, df, clash = batch.floats(), batch.floats(), np.zeros(batch.size, np.uint8)
-    inputs = residuals, offsets, waves.order, waves.subject, waves.wave, fit._flat(waves.starts), longest, centred
-    chunk = partial(kernel.autocorrelation_chunk, *inputs, estimate, codes, n, statistic, df, clash)
+    chunk = partial(
+        kernel.autocorrelation_chunk,
+        residuals=residuals,
+        offsets=offsets,
+        order=waves.order,
+        subject=waves.subject,
+        wave=waves.wave,
+        sorted_starts=fit._flat(waves.starts),
+        longest=longest,
+        centred=centred,
+        estimate_out=estimate,
+        code_out=codes,
+        n_out=n,
+        statistic_out=statistic,
+        df_out=df,
+        clash_out=clash,
+    )
     cost = 50 + (5 + 2 * min(max_lag, longest)) * len(residuals) / max(batch.size, 1)
     runner.run(chunk, batch.size, cost=cost, work=kernel.work_size(longest, max_lag), step=1)
     refuse_clashes(clash, batch, "an autocorrelation")

@@ -11,8 +11,9 @@ from .._core.types import By, Errors, Floats, Missing, Progress
 from .._input.arrays import as_floats
 from .._kernels import gee as kernel
 from .._kernels import means
-from ._fitting import Model, common_fields, fit_rows, read_rows
+from ._fitting import common_fields, fit_rows, read_rows
 from ._gee_result import GeeResult, count_parameters
+from ._solver import Model
 from ._waves import sort_waves
 
 #: Waves of an unstructured or fixed correlation, and the order of a banded one.
@@ -132,6 +133,7 @@ def gee(
     if trials is not None and family != "binomial":
         raise ValueError(f"trials needs family='binomial', not {family!r}")
     tol, max_iter = check_iteration(tol, max_iter)
+    df_correction = check_flag(df_correction, "df_correction")
     correlation, order, fixed = _read_correlation(correlation, order)
     model = Model(
         family=family,
@@ -141,7 +143,6 @@ def gee(
         fixed=fixed,
         covariance=check_choice(covariance, "covariance", kernel.COVARIANCES),
         scale=math.nan if scale is None else check_number(scale, "scale", 0, closed=False),
-        df_correction=check_flag(df_correction, "df_correction"),
         tol=tol,
         max_iter=max_iter,
     )
@@ -151,8 +152,8 @@ def gee(
     n_alpha = count_parameters(correlation, order, waves.n_waves)
     check_limit(n_alpha * rows.batch.size, MAX_PARAMETERS, "correlation", "parameters")
 
-    out, _ = fit_rows(model, rows, waves, constraints, runner, n_alpha)
-    return rows.batch.finish(
+    out, _ = fit_rows(model, rows, waves, constraints, runner, n_alpha, df_correction)
+    result = rows.batch.finish(
         GeeResult,
         runner,
         out.status,
@@ -168,6 +169,8 @@ def gee(
         _order=order,
         _fixed=fixed,
     )
+    result._warn_of_single_clusters()
+    return result
 
 
 def _read_correlation(correlation: Any, order: Any) -> tuple[str, int, Floats | None]:

@@ -48,14 +48,27 @@ def sort_waves(rows: "Observations", runner: Runner) -> Waves:
     offsets = offsets_of(rows.sizes[:1] if common else rows.sizes)
     n_sorts = len(offsets) - 1
     order, subject, wave = np.empty((3, offsets[-1]), np.int32)
-    extent = np.empty((n_sorts, 3), np.int64)
-    inputs = groups.values, groups.starts, times, time_starts, offsets, most_rows
-    kernel = partial(waves.order_chunk, *inputs, order, subject, wave, extent)
+    extent = np.empty((3, n_sorts), np.int64)
+    kernel = partial(
+        waves.order_chunk,
+        groups=groups.values,
+        group_starts=groups.starts,
+        times=times,
+        time_starts=time_starts,
+        offsets=offsets,
+        most_rows=most_rows,
+        order_out=order,
+        subject_out=subject,
+        wave_out=wave,
+        n_subjects_out=extent[0],
+        longest_out=extent[1],
+        n_waves_out=extent[2],
+    )
     cost = 50 + 5 * len(order) / max(n_sorts, 1)
     runner.run(kernel, n_sorts, cost=cost, work=waves.work_size(most_rows), step=1, quiet=True)
 
     which = np.zeros(rows.batch.size, np.int64) if common else np.arange(n_sorts)
-    n_subjects, longest, n_waves = (column[which] for column in extent.T)
+    n_subjects, longest, n_waves = extent.take(which, axis=1)
     return Waves(
         order=order,
         subject=subject,

@@ -9,8 +9,9 @@ from .._core.records import record, shared
 from .._core.runner import Runner
 from .._core.types import By, Errors, Missing, PerFit, Progress
 from .._inference.likelihood import Likelihood
-from ._fitting import Model, common_fields, fit_rows, read_rows
+from ._fitting import common_fields, fit_rows, read_rows
 from ._marginal import MarginalResult
+from ._solver import Model
 from ._waves import sort_waves
 
 
@@ -106,7 +107,7 @@ def working_likelihood(
     rows = read_rows(formula, data, groups, time, by, missing)
     waves = sort_waves(rows, runner)
     out, n_free = fit_rows(model, rows, waves, constraints, runner)
-    return rows.batch.finish(
+    result = rows.batch.finish(
         WorkingLikelihoodResult,
         runner,
         out.status,
@@ -118,3 +119,5 @@ def working_likelihood(
         df_resid=(out.n - n_free - order).astype(np.float64),
         order=order,
     )
+    result._warn_of_single_clusters()
+    return result

@@ -1,59 +1,41 @@
 """Marginal models for correlated rows: estimating equations, and the working likelihoods of binary series.
 
-The parts are the gee_*.pxi files; gee_state.pxi describes the layout of the rows.
+fit.pxd joins the parts, and panels.pxd describes the layout of the rows.
 """
 
-from libc.math cimport INFINITY, NAN, copysign, exp, fabs, isfinite, isnan, ldexp, log, sqrt
-from libc.stdint cimport int32_t
-from libc.string cimport memcpy, memmove, memset
+from libc.stdint cimport int32_t, int64_t, uint8_t
 
-from common.base cimport *
-from linalg.dense cimport cholesky, cholesky_invert, cholesky_solve, dot, solve_lower, solve_upper, symmetric_eigen
-from common.lanes cimport *
-from glm.families cimport *
-from glm.links cimport *
-from glm.logistic cimport root_odds, standardise_logistic
+from common.arena cimport Arena, check_capacity, counting_arena, open_arena
+from common.runs cimport add_multiple
+from common.status cimport BOUNDARY
+from gee.fit cimport Answer, Fit, lay_out_fit, run_fit
+from gee.model cimport (
+    AR, EXCHANGEABLE, FIXED, INDEPENDENCE, KAUERMANN_CARROLL, MANCL_DEROUEN, NAIVE, NONSTATIONARY, ROBUST, STATIONARY,
+    Extent, Model, Working,
+)
+from gee.packing cimport FittedRows, take_up
+from gee.panels cimport Waves
+from gee.passes cimport Scratch, Task, lay_out_scratch, stopped
+from glm.families cimport Glm, family_codes
+from glm.links cimport link_codes
+from rows.constraints cimport Columns, columns_of, use_columns
+from rows.reader cimport Observations
 
 import numpy as np
-
-
-cdef extern from "products.h" nogil:
-    void add_products "ct_add_products"(lane* sums, const lane* a, const lane* b, Py_ssize_t n_rows, Py_ssize_t n)
-    enum: NARROW "CT_NARROW"
-    void add_narrow_products "ct_add_narrow_products"(lane* sums, const double* x, Py_ssize_t stride,
-                                                      const double* scale, const double* last, Py_ssize_t n_rows,
-                                                      Py_ssize_t width)
-    ctypedef struct Runs "ct_runs":
-        const int32_t* starts
-        const int32_t* groups
-        Py_ssize_t n_groups
-    void add_centred_products "ct_add_centred_products"(lane* totals, lane* products, lane* sums, const double* x,
-                                                        Py_ssize_t stride, const double* scale, const double* last,
-                                                        Runs runs, const lane* shares, Py_ssize_t n)
-
-
-cdef extern from "prefetch.h" nogil:
-    void prefetch "ct_prefetch"(const void* base, Py_ssize_t bytes)
-
-
-include "gee_state.pxi"
-include "gee_sweeps.pxi"
-include "gee_means.pxi"
-include "gee_panels.pxi"
-include "gee_correlation.pxi"
-include "gee_sandwich.pxi"
-include "gee_exchangeable.pxi"
-include "gee_score.pxi"
-include "gee_scoring.pxi"
-include "gee_markov.pxi"
 
 CORRELATIONS = {"independence": INDEPENDENCE, "exchangeable": EXCHANGEABLE, "ar": AR, "stationary": STATIONARY,
                 "nonstationary": NONSTATIONARY, "unstructured": NONSTATIONARY}
 COVARIANCES = {"robust": ROBUST, "naive": NAIVE, "mancl-derouen": MANCL_DEROUEN,
                "kauermann-carroll": KAUERMANN_CARROLL}
 
+cdef enum:
+    SPREAD_ROWS = 50000   # a fit with fewer is over before threads would pay for each pass
+    USUAL_PASSES = 10
+    FIT_OVERHEAD = 2000   # nanoseconds
+    CACHE_LINE = 8        # doubles
 
-cdef struct Column:
+
+cdef struct Column:  # fit k has the rows from starts[k] on
     const double* values  # NULL if the column is absent
     const int64_t* starts
 
@@ -78,161 +60,228 @@ cdef Column as_column(object column) except *:
     return Column(address(column.values), &starts[0])
 
 
+cdef class Answers:
+    """Where the fits go, a row each, in free coefficients. A failed fit's floats are left as they were.
+
+    Fit k has the rows of `eta`, `response` and `weight` from row_starts[k] on. `response` may be bytes, and
+    `fractional` then marks the fits whose response they do not hold. `lone` and `rest` are written where `has_lone`.
+    """
+
+    cdef const int64_t[::1] row_starts
+    cdef double[::1] eta, response, weight, scale, deviance, pearson, penalty, rho, rho_se
+    cdef double[:, ::1] coef, alpha, df
+    cdef double[:, :, ::1] cov, cov_naive, lone, rest
+    cdef int64_t[::1] n, n_groups, n_dropped, iterations, collinear
+    cdef uint8_t[::1] events, fractional, status, clash, df_corrected, has_lone
+
+    def __init__(self, *, row_starts, eta, response, weight, fractional, coef, cov, cov_naive, alpha, df, lone, rest,
+                 has_lone, scale, deviance, pearson, penalty, rho, rho_se, n, n_groups, n_dropped, iterations,
+                 collinear, df_corrected, clash, status):
+        self.row_starts, self.eta, self.weight, self.fractional = row_starts, eta, weight, fractional
+        self.events, self.response = (response, None) if response.dtype == np.uint8 else (None, response)
+        self.coef, self.cov, self.cov_naive, self.alpha, self.df = coef, cov, cov_naive, alpha, df
+        self.lone, self.rest, self.has_lone = lone, rest, has_lone
+        self.scale, self.deviance, self.pearson, self.penalty = scale, deviance, pearson, penalty
+        self.rho, self.rho_se = rho, rho_se
+        self.n, self.n_groups, self.n_dropped, self.iterations = n, n_groups, n_dropped, iterations
+        self.collinear, self.df_corrected, self.clash, self.status = collinear, df_corrected, clash, status
+
+    cdef FittedRows rows_at(self, Py_ssize_t k) noexcept nogil:
+        cdef Py_ssize_t at = self.row_starts[k]
+        cdef double* response = &self.response[at] if self.events is None else NULL
+        cdef uint8_t* events = NULL if self.events is None else &self.events[at]
+        cdef double* weight = NULL if self.weight is None else &self.weight[at]
+        return FittedRows(&self.eta[at], response, events, weight)
+
+    cdef void point_at(self, Py_ssize_t k, Answer* a) noexcept nogil:
+        a.coef, a.cov, a.cov_naive = &self.coef[k, 0], &self.cov[k, 0, 0], &self.cov_naive[k, 0, 0]
+        a.alpha, a.n_alpha, a.df = &self.alpha[k, 0], self.alpha.shape[1], &self.df[k, 0]
+        a.lone, a.rest = &self.lone[k, 0, 0], &self.rest[k, 0, 0]
+
+    cdef void write(self, Py_ssize_t k, const Answer* a, const Fit* f) noexcept nogil:
+        self.status[k], self.iterations[k], self.collinear[k] = a.status, a.iterations, a.collinear
+        self.n[k], self.n_groups[k], self.n_dropped[k] = f.panels.n, f.panels.n_subjects, f.panels.n_dropped
+        self.clash[k], self.df_corrected[k], self.has_lone[k] = f.panels.clash, a.df_corrected, a.has_lone
+        self.fractional[k] = a.status <= BOUNDARY and not f.slots.binary
+        if a.status <= BOUNDARY:
+            self.scale[k], self.deviance[k], self.pearson[k] = a.scale, a.deviance, a.pearson
+            self.penalty[k], self.rho[k], self.rho_se[k] = a.penalty, a.rho, a.rho_se
+
+
 cdef class Problem:
-    """A batch of fits. The arguments are those of longitudinal/_fitting.py, and their arrays are contiguous."""
+    """A batch of fits. All arrays are contiguous.
+
+    `y`, `X` and the next three have `values`, and the `starts` of each fit's rows in them. `waves` is as waves.pyx
+    sorted them. `used` flags each fit's free columns, or is None. `contrasts`, whose df are wanted, is (1 or fits,
+    contrasts, free columns). `df_correction` has a flag for each fit. With `at_offset` nothing is solved: the offset
+    is the predictor of an earlier fit.
+    """
 
     cdef Model model
+    cdef Columns columns
     cdef Column y, X, weights, trials, offset
     cdef const int32_t[::1] order, subject, wave
-    cdef const int64_t[::1] sizes, sorted_starts, n_waves, row_starts
-    cdef double[::1] eta, response, weight, scale, deviance, pearson, penalty, rho, rho_se
-    cdef double[:, ::1] coef, alpha
-    cdef double[:, :, ::1] cov, cov_naive
-    cdef int64_t[::1] n, n_groups, n_dropped, iterations
-    cdef uint8_t[::1] events, fractional, status, clash
+    cdef const int64_t[::1] sizes, sorted_starts, n_subjects, longest, n_waves
+    cdef const uint8_t[::1] df_correction
+    cdef const uint8_t[:, ::1] used
+    cdef const double[:, :, ::1] contrasts
     cdef object owned
 
-    def __init__(self, model, rows, waves, restriction, out):
-        self.owned = model, rows, restriction
-        self.y, self.X, self.offset = as_column(rows.y), as_column(rows.X), as_column(rows.numbers.get("offset"))
-        self.weights, self.trials = as_column(rows.numbers.get("weights")), as_column(rows.numbers.get("trials"))
-        self.sizes, self.sorted_starts, self.n_waves = rows.sizes, waves.starts, waves.n_waves
+    def __init__(self, *, family, link, correlation, order, fixed, covariance, scale, binary, markov, tol, max_iter,
+                 y, X, weights, trials, offset, sizes, waves, basis, origin, used, df_correction, contrasts, at_offset):
+        self.owned = y, X, weights, trials, offset, fixed, basis, origin
+        self.y, self.X, self.offset = as_column(y), as_column(X), as_column(offset)
+        self.weights, self.trials = as_column(weights), as_column(trials)
+        self.sizes, self.sorted_starts = sizes, waves.starts
+        self.n_subjects, self.longest, self.n_waves = waves.n_subjects, waves.longest, waves.n_waves
         self.order, self.subject, self.wave = waves.order, waves.subject, waves.wave
-        self.row_starts, self.eta, self.weight, self.fractional = out.row_starts, out.eta, out.weight, out.fractional
-        self.events, self.response = (out.response, None) if out.response.dtype == np.uint8 else (None, out.response)
-        self.coef, self.cov, self.cov_naive, self.alpha = out.coef, out.cov, out.cov_naive, out.alpha
-        self.scale, self.deviance, self.pearson, self.penalty = out.scale, out.deviance, out.pearson, out.penalty
-        self.n, self.n_groups, self.n_dropped, self.iterations = out.n, out.n_groups, out.n_dropped, out.iterations
-        self.rho, self.rho_se, self.status, self.clash = out.rho, out.rho_se, out.status, out.clash
+        self.columns = columns_of(X.values.shape[1], basis, origin)
+        self.used, self.df_correction, self.contrasts = used, df_correction, contrasts
 
         cdef Model* m = &self.model
-        m.glm = Glm(family_codes()[model.family], link_codes()[model.link])
-        m.covariance = COVARIANCES[model.covariance]
-        m.structure = FIXED if model.fixed is not None else CORRELATIONS[model.correlation]
-        m.fixed, m.fixed_size = address(model.fixed), 0 if model.fixed is None else len(model.fixed)
-        m.order, m.max_iter, m.tol, m.scale = model.order, model.max_iter, model.tol, model.scale
-        m.df_correction, m.binary, m.markov = model.df_correction, model.binary, model.markov
-        m.n_columns, m.p = len(rows.names), self.coef.shape[1]
-        m.basis, m.origin = NULL, NULL
-        if restriction is not None:
-            m.basis, m.origin = address(restriction.basis), address(restriction.origin)
-        m.weighted = self.weights.values != NULL or self.trials.values != NULL
-        m.shifted = self.offset.values != NULL or restriction is not None
-        m.timed = m.structure >= AR or m.markov
+        m.glm, m.covariance = Glm(family_codes()[family], link_codes()[link]), COVARIANCES[covariance]
+        if fixed is None:
+            m.working = Working(CORRELATIONS[correlation], order, NULL, 0)
+        else:
+            m.working = Working(FIXED, order, address(fixed), len(fixed))
+        m.n_columns, m.n_free, m.n_contrasts = self.columns.n_given, self.columns.n_free, self.contrasts.shape[1]
+        m.max_iter, m.tol, m.scale, m.at_offset, m.binary, m.markov = max_iter, tol, scale, at_offset, binary, markov
+        m.weighted = weights is not None or trials is not None
+        m.shifted = offset is not None or basis is not None
+        m.timed = m.working.structure >= AR or markov
 
-    def work_size(self, extent):
+    def plan(self, Py_ssize_t threads):
+        """The plan for the fits that share out the threads, and one for each fit that takes them all in turn."""
+        cdef Py_ssize_t k, total = 0, n_fits = self.sizes.shape[0]
+        cdef Plan together = Plan(self), alone
+        large = []
+        for k in range(n_fits):
+            total += self.sizes[k]
+        for k in range(n_fits):
+            if threads > 1 and self.sizes[k] >= SPREAD_ROWS and 2 * threads * self.sizes[k] > total:
+                alone = Plan(self)
+                alone.admit(k)
+                large.append(alone)
+            else:
+                together.admit(k)
+        return together, large
+
+    cdef void fit(self, Fit* f, Py_ssize_t k, Answers answers) noexcept nogil:
+        cdef Py_ssize_t n = self.sizes[k], at = self.sorted_starts[k], width = self.model.n_columns
+        cdef const uint8_t* used = NULL
+        cdef Observations given = Observations(n, width, rows_of(self.X, k, width), rows_of(self.y, k, 1),
+                                               rows_of(self.offset, k, 1), rows_of(self.weights, k, 1),
+                                               rows_of(self.trials, k, 1))
+        cdef Waves waves = Waves(n, self.n_waves[k], &self.order[at], &self.subject[at], &self.wave[at])
+        cdef Answer answer
+        if self.used is not None:
+            used = &self.used[k, 0]
+        take_up(&f.packing, given, waves, use_columns(&f.packing.columns, used))
+        f.packing.out = answers.rows_at(k)
+        answers.point_at(k, &answer)
+        answer.df_corrected = self.df_correction[k]
+        answer.contrasts = &self.contrasts[k if self.contrasts.shape[0] > 1 else 0, 0, 0]
+        run_fit(f, &answer)
+        answers.write(k, &answer, f)
+
+
+cdef class Plan:
+    """Some fits of a problem, and what it takes to run them."""
+
+    cdef Problem problem
+    cdef Extent most
+    cdef Py_ssize_t n_rows, last
+
+    def __init__(self, Problem problem):
+        self.problem = problem
+
+    cdef void admit(self, Py_ssize_t k) noexcept:
+        cdef Extent* most = &self.most
+        most.rows, most.subjects = max(most.rows, self.problem.sizes[k]), max(most.subjects, self.problem.n_subjects[k])
+        most.longest, most.waves = max(most.longest, self.problem.longest[k]), max(most.waves, self.problem.n_waves[k])
+        self.n_rows, self.last = self.n_rows + self.problem.sizes[k], k
+
+    cdef double pass_cost(self) noexcept:
+        """Nanoseconds, over all rows."""
+        cdef Py_ssize_t q = self.problem.model.n_free + 1, band = min(self.problem.model.working.order, self.most.longest)
+        return self.n_rows * (2 + q * (0.5 + 0.03 * q + 0.1 * band))
+
+    def cost(self):
+        """Nanoseconds for each fit of the problem."""
+        return FIT_OVERHEAD + USUAL_PASSES * self.pass_cost() / max(self.problem.sizes.shape[0], 1)
+
+    def work_size(self):
         cdef Fit fit
-        cdef Extent most = as_extent(extent)
-        cdef Arena arena = arena_on(NULL)
-        lay_out(&arena, &self.model, &most, &fit)
+        cdef Arena arena = counting_arena()
+        lay_out_fit(&arena, &self.problem.model, self.problem.columns, &self.most, &fit)
         return arena.used
 
-    def block_work_size(self, extent):
-        cdef Scratch scratch
-        cdef Extent most = as_extent(extent)
-        cdef Arena arena = arena_on(NULL)
-        lay_out_scratch(&arena, &self.model, &most, &scratch)
-        return arena.used
-
-    def fit_chunk(self, extent, double[::1] work, Py_ssize_t start, Py_ssize_t stop):
-        """Fit those of [start, stop) that have no more rows than `extent` allows."""
+    def fit_chunk(self, double[::1] work, Py_ssize_t start, Py_ssize_t stop, *, Answers answers):
+        """Those of the fits [start, stop) that are in the plan."""
         cdef Py_ssize_t k
         cdef Fit fit
-        cdef Extent most = as_extent(extent)
-        cdef Arena arena = arena_on(&work[0])
-        lay_out(&arena, &self.model, &most, &fit)
+        cdef Problem problem = self.problem
+        cdef Arena arena = open_arena(work)
+        lay_out_fit(&arena, &problem.model, problem.columns, &self.most, &fit)
+        check_capacity(&arena)
         with nogil:
             for k in range(start, stop):
-                if self.sizes[k] <= most.rows and not stopped(&fit):
-                    self.fit(&fit, k)
+                if problem.sizes[k] <= self.most.rows and not stopped(&fit.passes):
+                    problem.fit(&fit, k, answers)
 
-    def spread_chunk(self, Py_ssize_t k, extent, run, double[::1] work, Py_ssize_t start, Py_ssize_t stop):
-        """Fit k alone. Each sweep calls ``run(kernel, n_blocks)``, with workspaces of `block_work_size`."""
+    def spread_chunk(self, double[::1] work, Py_ssize_t start, Py_ssize_t stop, *, Answers answers, run):
+        """The plan's one fit. Each pass calls ``run(kernel, n_blocks, cost=, work=)``."""
         cdef Team team = Team()
-        cdef Arena arena = arena_on(&work[0])
-        team.extent, team.run, team.owned = as_extent(extent), run, (self, work)
-        lay_out(&arena, &self.model, &team.extent, &team.fit)
-        team.fit.team = <void*> team
+        cdef Problem problem = self.problem
+        cdef Arena arena = open_arena(work)
+        team.plan, team.run, team.owned = self, run, (answers, work)
+        lay_out_fit(&arena, &problem.model, problem.columns, &self.most, &team.fit)
+        check_capacity(&arena)
+        team.fit.passes.spread, team.fit.passes.team = spread, <void*> team
         with nogil:
-            self.fit(&team.fit, k)
+            problem.fit(&team.fit, self.last, answers)
         failure, team.failure = team.failure, None
         if failure is not None:
             raise failure
 
-    cdef void fit(self, Fit* f, Py_ssize_t k) noexcept nogil:
-        self.point_at(f, k)
-        cdef Status status = fit_mean(f)
-        self.rho[k], self.rho_se[k] = 0, NAN
-        if status == OK and f.model.markov:
-            status = fit_chain(f, &self.rho_se[k])
-            self.rho[k] = f.markov.rho
-        if status <= BOUNDARY:
-            status = max(status, self.report(f, k))
-        if status > BOUNDARY:
-            fill(f.source.eta, f.source.n, NAN)
-            blank_rows(f)
-        self.fractional[k] = status <= BOUNDARY and not f.binary
-        self.status[k], self.clash[k], self.iterations[k] = status, f.panels.clash, f.iterations
-        self.n[k], self.n_groups[k], self.n_dropped[k] = f.panels.n, f.panels.n_subjects, f.panels.n_dropped
 
-    cdef void point_at(self, Fit* f, Py_ssize_t k) noexcept nogil:
-        cdef Py_ssize_t at = self.sorted_starts[k], out = self.row_starts[k]
-        cdef double* weight = &self.weight[out] if f.model.weighted else NULL
-        cdef double* response = &self.response[out] if self.events is None else NULL
-        cdef uint8_t* events = NULL if self.events is None else &self.events[out]
-        cdef Source rows = Source(
-            self.sizes[k], self.n_waves[k], rows_of(self.y, k, 1), rows_of(self.X, k, f.model.n_columns),
-            rows_of(self.weights, k, 1), rows_of(self.trials, k, 1), rows_of(self.offset, k, 1),
-            &self.order[at], &self.subject[at], &self.wave[at],
-            &self.eta[out], response, events, weight,
-        )
-        f.panels.reusable = f.panels.reusable and (
-            rows.n == f.source.n and rows.order == f.source.order and rows.X == f.source.X
-            and rows.weights == f.source.weights and rows.trials == f.source.trials and rows.offset == f.source.offset
-        )
-        f.source = rows
+cdef class Team:
+    """One large fit whose passes run on threads. It owns all that they touch, in case one outlives the call."""
 
-    cdef Status report(self, Fit* f, Py_ssize_t k) noexcept nogil:
-        """Write out a fit that has converged."""
-        cdef Py_ssize_t j, p = f.model.p, q = p + 1
-        cdef double* cov = &self.cov[k, 0, 0]
-        cdef double* naive = &self.cov_naive[k, 0, 0]
-        if f.panels.n < f.source.n:
-            fill(f.source.eta, f.source.n, NAN)
-        sweep(f, summary_block, q * q + 2)
-        if f.sums[q * q + 1] != 0:
-            return NOT_CONVERGED
-        self.deviance[k] = -2 * f.markov.loglik if f.model.markov else max(f.sums[q * q], 0.0)
-        if not f.has_independent:
-            symmetric_copy(f.independent, f.sums, p, q)
-        self.pearson[k], self.penalty[k] = f.pearson, dot(f.independent, f.meat, p * p)
-        self.scale[k] = f.pearson / (f.panels.n - p * f.model.df_correction) if isnan(f.model.scale) else f.model.scale
-        for j in range(p * p):
-            naive[j] = self.scale[k] * f.bread[j]
-        if f.model.covariance >= MANCL_DEROUEN:
-            sweep(f, corrected_block, p * p)
-            symmetric_copy(cov, f.sums, p, p)
-        else:
-            copy(cov, naive if f.model.covariance == NAIVE else f.meat, p * p)
-        copy(&self.coef[k, 0], f.coef, p)
-        restore_coef(f, &self.coef[k, 0])
-        restore_cov(f, cov)
-        restore_cov(f, naive)
-        report_alpha(f, &self.alpha[k, 0], self.alpha.shape[1])
-        return OK if all_finite(cov, p * p) and all_finite(naive, p * p) else UNDEFINED
+    cdef Fit fit
+    cdef Plan plan
+    cdef Task task
+    cdef const void* context
+    cdef double[:, ::1] block_sums
+    cdef object run, owned, failure
+
+    cdef Py_ssize_t work_size(self) noexcept:
+        cdef Scratch scratch
+        cdef Arena arena = counting_arena()
+        lay_out_scratch(&arena, &self.fit.model, &self.plan.most, &scratch)
+        return arena.used
+
+    def block_chunk(self, double[::1] work, Py_ssize_t start, Py_ssize_t stop):
+        cdef Py_ssize_t block
+        cdef Scratch scratch
+        cdef Arena arena = open_arena(work)
+        lay_out_scratch(&arena, &self.fit.model, &self.plan.most, &scratch)
+        check_capacity(&arena)
+        with nogil:
+            for block in range(start, stop):
+                self.task(self.context, block, &scratch, &self.block_sums[block, 0])
 
 
-cdef Extent as_extent(object extent) except *:
-    rows, subjects, longest, waves = extent
-    return Extent(rows, subjects, longest, waves)
-
-
-cdef void report_alpha(const Fit* f, double* alpha, Py_ssize_t width) noexcept nogil:
-    """The table, less the places in a band that lie beyond the last wave."""
-    cdef const Correlation* c = &f.correlation
-    cdef Py_ssize_t i, count = 0
-    fill(alpha, width, NAN)
-    for i in range(c.size):
-        if c.pitch == 0 or i // c.pitch + i % c.pitch + 1 < f.source.n_waves:
-            alpha[count] = c.alpha[i]
-            count += 1
+cdef bint spread(void* owner, Task task, const void* context, Py_ssize_t n_blocks, double* sums,
+                 Py_ssize_t n) noexcept with gil:
+    cdef Team team = <Team> owner
+    cdef Py_ssize_t block
+    try:
+        team.task, team.context, team.block_sums = task, context, np.zeros((n_blocks, n + CACHE_LINE))
+        team.run(team.block_chunk, n_blocks, cost=team.plan.pass_cost() / max(n_blocks, 1), work=team.work_size())
+    except BaseException as error:
+        team.failure = error
+        return False
+    for block in range(n_blocks):
+        add_multiple(sums, 1, &team.block_sums[block, 0], n)
+    return True

@@ -1,9 +1,10 @@
 """Each subject's autocorrelations of residuals, and the statistic for their homogeneity at lag 1."""
 
 from libc.math cimport NAN, asinh, isnan
-from libc.stdint cimport int32_t
+from libc.stdint cimport int32_t, int64_t, uint8_t
 
-from common.base cimport *
+from common.arena cimport Arena, check_capacity, counting_arena, open_arena, take_doubles, take_indices
+from common.runs cimport fill
 
 
 cdef struct Series:  # one subject's rows in use
@@ -18,24 +19,25 @@ cdef Series lay_out(Arena* arena, Py_ssize_t longest, Py_ssize_t max_lag) noexce
 
 
 def work_size(Py_ssize_t longest, Py_ssize_t max_lag):
-    cdef Arena arena = arena_on(NULL)
+    cdef Arena arena = counting_arena()
     lay_out(&arena, longest, max_lag)
     return arena.used
 
 
-def autocorrelation_chunk(const double[::1] residuals, const int64_t[::1] offsets, const int32_t[::1] order,
-                          const int32_t[::1] subject, const int32_t[::1] wave, const int64_t[::1] sorted_starts,
-                          Py_ssize_t longest, bint centred, double[:, :, ::1] estimate, int64_t[:, ::1] codes,
-                          int64_t[:, ::1] n, double[::1] statistic, double[::1] df, uint8_t[::1] clash,
-                          double[::1] work, Py_ssize_t start, Py_ssize_t stop):
+def autocorrelation_chunk(double[::1] work, Py_ssize_t start, Py_ssize_t stop, *, const double[::1] residuals,
+                          const int64_t[::1] offsets, const int32_t[::1] order, const int32_t[::1] subject,
+                          const int32_t[::1] wave, const int64_t[::1] sorted_starts, Py_ssize_t longest, bint centred,
+                          double[:, :, ::1] estimate_out, int64_t[:, ::1] code_out, int64_t[:, ::1] n_out,
+                          double[::1] statistic_out, double[::1] df_out, uint8_t[::1] clash_out):
     """Fit k has the residuals [offsets[k], offsets[k + 1]), and is sorted as in waves.pyx from sorted_starts[k]."""
-    cdef Py_ssize_t k, i, end, place, max_lag = estimate.shape[2]
+    cdef Py_ssize_t k, i, end, place, max_lag = estimate_out.shape[2]
     cdef double value
-    cdef Arena arena = arena_on(&work[0])
+    cdef Arena arena = open_arena(work)
     cdef Series series = lay_out(&arena, longest, max_lag)
+    check_capacity(&arena)
     with nogil:
         for k in range(start, stop):
-            fill(&estimate[k, 0, 0], estimate.shape[1] * max_lag, NAN)
+            fill(&estimate_out[k, 0, 0], estimate_out.shape[1] * max_lag, NAN)
             end = sorted_starts[k] + offsets[k + 1] - offsets[k]
             place = series.n = 0
             for i in range(sorted_starts[k], end):
@@ -43,15 +45,15 @@ def autocorrelation_chunk(const double[::1] residuals, const int64_t[::1] offset
                     continue
                 value = residuals[offsets[k] + order[i]]
                 if not isnan(value):
-                    clash[k] |= series.n > 0 and series.wave[series.n - 1] == wave[i]
+                    clash_out[k] |= series.n > 0 and series.wave[series.n - 1] == wave[i]
                     series.residual[series.n], series.wave[series.n] = value, wave[i]
                     series.n += 1
                 if i + 1 == end or subject[i + 1] != subject[i]:
-                    codes[k, place], n[k, place] = subject[i], series.n
-                    if not clash[k]:
-                        correlate(&series, max_lag, centred, &estimate[k, place, 0])
+                    code_out[k, place], n_out[k, place] = subject[i], series.n
+                    if not clash_out[k]:
+                        correlate(&series, max_lag, centred, &estimate_out[k, place, 0])
                     place, series.n = place + 1, 0
-            statistic[k] = homogeneity(&estimate[k, 0, 0], &n[k, 0], place, max_lag, &df[k])
+            statistic_out[k] = homogeneity(&estimate_out[k, 0, 0], &n_out[k, 0], place, max_lag, &df_out[k])
 
 
 cdef void correlate(Series* s, Py_ssize_t max_lag, bint centred, double* estimate) noexcept nogil:

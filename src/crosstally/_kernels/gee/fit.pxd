@@ -1,0 +1,222 @@
+"""One fit, from its rows to its answers. This is the only part that holds all the others."""
+
+from libc.math cimport NAN, isnan
+
+from common.arena cimport Arena, take_doubles
+from common.lane_runs cimport all_finite
+from common.runs cimport copy, fill, scale
+from common.status cimport BOUNDARY, INFEASIBLE, INVALID, NOT_CONVERGED, OK, TOO_FEW, UNDEFINED, Status
+from gee.chain cimport Chain, chain_sums, lay_out_chain
+from gee.chain_search cimport ChainSearch, fit_chain, lay_out_chain_search
+from gee.correlation cimport Correlation, choose_filter, has_enough_pairs, lay_out_correlation, write_alpha
+from gee.equations cimport Equations, equation_sums, lay_out_equations, prepare_equations
+from gee.model cimport (
+    KAUERMANN_CARROLL, MANCL_DEROUEN, NAIVE, NONSTATIONARY, Extent, Model, contrasts_per_pass, table_size,
+)
+from gee.packing cimport Packing, blank_rows, pack
+from gee.panels cimport Panels, lay_out_panels
+from gee.passes cimport Passes, lay_out_passes
+from gee.sandwich cimport (
+    Corrections, CorrectionSums, Sandwich, close_sandwich, contrast_df, correction_sums, lay_out_corrections,
+    lay_out_sandwich, may_have_lone, open_corrections, split_bread, sum_corrections, unwhiten,
+)
+from gee.scoring cimport Scoring, iterate, lay_out_scoring, stay_at_offset, unsolved_size
+from gee.slots cimport Slots, lay_out_slots
+from gee.start cimport Start, find_start, lay_out_start, restore_coef, restore_cov
+from gee.summary cimport Summary, summarise, summary_sums
+from linalg.dense cimport dot, solve_lower
+from linalg.symmetric cimport symmetric_copy
+from rows.constraints cimport Columns, expand_matrix, expand_vector, lay_out_columns
+
+
+cdef struct Fit:  # its parts point at each other, so it is never copied
+    Model model
+    Packing packing
+    Panels panels
+    Slots slots
+    Correlation correlation
+    Passes passes
+    Equations equations
+    Start start
+    Scoring scoring
+    Sandwich sandwich
+    Corrections corrections
+    Chain chain
+    ChainSearch search
+    Summary summary
+
+
+cdef struct Answer:  # coefficients are the free ones
+    Status status
+    bint df_corrected        # IN: whether to try
+    const double* contrasts  # IN
+    Py_ssize_t n_alpha       # IN
+    double* coef
+    double* cov
+    double* cov_naive
+    double* alpha
+    double* df               # of the contrasts
+    bint has_lone            # these two are written only if some direction rests on a single subject
+    double* lone
+    double* rest
+    double scale, deviance, pearson, penalty, rho, rho_se
+    Py_ssize_t iterations
+    Py_ssize_t collinear     # the free column that made the design SINGULAR, or -1
+
+
+cdef inline Py_ssize_t most_sums(const Model* m, Py_ssize_t p, Py_ssize_t n_waves) noexcept nogil:
+    """Of any pass of the iterations."""
+    return max(equation_sums(p, table_size(&m.working, n_waves)), chain_sums(p))
+
+
+cdef inline void lay_out_fit(Arena* arena, const Model* m, Columns columns, const Extent* most, Fit* f) noexcept nogil:
+    cdef Py_ssize_t p = m.n_free, n_contrasts = contrasts_per_pass(m)
+    f.model, f.packing.columns, f.packing.binary, f.packing.reusable = m[0], columns, m.binary, False
+    lay_out_columns(arena, &f.packing.columns)
+    lay_out_panels(arena, m.timed, m.working.structure >= NONSTATIONARY, most, &f.panels)
+    lay_out_slots(arena, m, most.rows, &f.slots)
+    lay_out_correlation(arena, &m.working, most, &f.correlation)
+    lay_out_equations(arena, p, table_size(&m.working, most.waves), &f.equations)
+    lay_out_scoring(arena, p, m.tol, m.max_iter, &f.scoring)
+    lay_out_sandwich(arena, p + m.markov, &f.sandwich)
+    lay_out_corrections(arena, p, n_contrasts, &f.corrections)
+    f.summary.sums = take_doubles(arena, summary_sums(p))
+    lay_out_start(arena, p, f.slots.stride, &f.start)
+    if m.markov:
+        lay_out_chain(arena, p, most.waves, &f.chain)
+        lay_out_chain_search(arena, p, f.slots.stride, m.tol, m.max_iter, &f.search)
+    lay_out_passes(arena, m, most, max(most_sums(m, p, most.waves), correction_sums(p, n_contrasts)), &f.passes)
+
+    f.packing.panels = f.equations.panels = f.start.panels = &f.panels
+    f.packing.slots = f.equations.slots = f.start.slots = &f.slots
+    f.equations.correlation, f.equations.passes = &f.correlation, &f.passes
+    f.chain.equations = f.corrections.equations = f.summary.equations = &f.equations
+    f.search.chain, f.search.metric = &f.chain, f.start.metric
+
+
+cdef inline void run_fit(Fit* f, Answer* a) noexcept nogil:
+    """Fit the rows that `f.packing` has taken up."""
+    a.rho, a.rho_se, a.has_lone, f.scoring.iterations, f.start.collinear = 0, NAN, False, 0, -1
+    a.status = fit_mean(f, a)
+    a.iterations = f.scoring.iterations
+    a.collinear = f.packing.columns.in_use[f.start.collinear] if f.start.collinear >= 0 else -1
+    if a.status == OK:
+        correct(f, a)
+        if f.model.markov:
+            a.status = fit_chain(&f.search, &f.sandwich, &a.rho_se)
+            a.rho, a.iterations = f.chain.rho, a.iterations + f.search.iterations
+    if a.status <= BOUNDARY:
+        a.status = max(a.status, report(f, a))
+    if a.status > BOUNDARY:
+        a.has_lone = False
+        fill(f.packing.out.eta, f.packing.given.n, NAN)
+        blank_rows(&f.packing.out, f.packing.given.n)
+
+
+cdef inline Status fit_mean(Fit* f, Answer* a) noexcept nogil:
+    """Solve the estimating equations, and close their sandwich."""
+    cdef Py_ssize_t p = f.slots.p, n_waves = f.packing.waves.n_waves
+    cdef bint laid_out
+    if not pack(&f.packing, &f.passes, most_sums(&f.model, p, n_waves), &laid_out):
+        f.packing.reusable = f.packing.reusable and not laid_out
+        return INVALID
+    if laid_out:
+        choose_filter(&f.correlation, &f.model.working, &f.panels, n_waves)
+        prepare_equations(&f.equations)
+    if f.panels.clash:
+        return INVALID
+    if f.panels.n_subjects < 2 or f.panels.n <= p + f.model.markov or f.model.markov and f.panels.longest < 2:
+        return TOO_FEW
+    if not has_enough_pairs(&f.correlation, p * a.df_corrected):
+        return TOO_FEW
+    cdef Status status = find_start(&f.start, &f.equations)
+    f.packing.reusable = f.packing.reusable and not f.start.orthogonal
+    if status != OK:
+        return status
+    status = solve(f, a.df_corrected)
+    if status == OK:
+        copy(f.sandwich.bread, f.scoring.factor, p * p)
+        close_sandwich(&f.sandwich, p, f.equations.products.meat, p)
+    return status
+
+
+cdef inline Status solve(Fit* f, bint df_corrected) noexcept nogil:
+    f.equations.df_lost = f.slots.p * df_corrected
+    if f.model.at_offset:
+        return stay_at_offset(&f.scoring, &f.equations)
+    return iterate(&f.scoring, &f.equations, &f.start)
+
+
+cdef inline void correct(Fit* f, Answer* a) noexcept nogil:
+    """All that takes the subjects' leverages: a corrected `cov`, the df, and the parts that rest on single subjects."""
+    cdef Corrections* c = &f.corrections
+    cdef CorrectionSums sums
+    cdef Py_ssize_t i, first = 0, count, n_contrasts = f.model.n_contrasts, p = f.slots.p
+    cdef Py_ssize_t n_roots = 2 if f.model.covariance == MANCL_DEROUEN else f.model.covariance == KAUERMANN_CARROLL
+    cdef bint sandwiched = f.model.covariance != NAIVE
+    if not (n_roots or n_contrasts):
+        if not (sandwiched and may_have_lone(c, &f.sandwich, unsolved_size(&f.scoring, &f.equations, &f.start))):
+            return
+    open_corrections(c, f.scoring.factor)
+    while True:
+        count = min(n_contrasts - first, contrasts_per_pass(&f.model))
+        for i in range(count):
+            read_contrast(&f.packing.columns, &f.start, a.contrasts + (first + i) * f.model.n_free, c.contrasts + i * p)
+        sums = sum_corrections(c, n_roots, count)
+        for i in range(count):
+            a.df[first + i] = contrast_df(c, sums, i)
+        first += count
+        if first == n_contrasts:
+            break
+    if n_roots:
+        unwhiten(c, sums.cov, a.cov)
+    if sandwiched and sums.n_lone[0] > 0:
+        a.has_lone = True
+        split_bread(c, sums, a.lone, a.rest)
+        finish_cov(f, a.lone)
+        finish_cov(f, a.rest)
+
+
+cdef inline void read_contrast(const Columns* columns, const Start* start, const double* free,
+                               double* contrast) noexcept nogil:
+    """From the free coefficients to those in the slots."""
+    cdef Py_ssize_t j
+    for j in range(columns.p):
+        contrast[j] = free[columns.in_use[j]]
+    if start.orthogonal:
+        solve_lower(start.transform, columns.p, contrast)
+
+
+cdef inline void finish_cov(const Fit* f, double* cov) noexcept nogil:
+    """From the coefficients in the slots to the free ones."""
+    restore_cov(&f.start, cov)
+    expand_matrix(&f.packing.columns, cov)
+
+
+cdef inline Status report(Fit* f, Answer* a) noexcept nogil:
+    """Write out a fit that has converged."""
+    cdef Py_ssize_t p = f.slots.p, n_free = f.model.n_free
+    if f.panels.n < f.packing.given.n:
+        fill(f.packing.out.eta, f.packing.given.n, NAN)
+    f.summary.eta = f.packing.out.eta
+    if not summarise(&f.summary, &a.deviance):
+        return NOT_CONVERGED
+    a.pearson = f.equations.pearson
+    a.scale = a.pearson / (f.panels.n - f.equations.df_lost) if isnan(f.model.scale) else f.model.scale
+    if f.model.markov:
+        a.deviance, a.penalty = -2 * f.chain.sums.loglik[0], NAN
+    else:
+        a.penalty = dot(f.equations.independent, f.sandwich.robust, p * p)
+    symmetric_copy(a.cov_naive, f.sandwich.bread, p, f.sandwich.n)
+    scale(a.cov_naive, p * p, a.scale)
+    if f.model.covariance == NAIVE:
+        copy(a.cov, a.cov_naive, p * p)
+    elif f.model.covariance < MANCL_DEROUEN:
+        symmetric_copy(a.cov, f.sandwich.robust, p, f.sandwich.n)
+    copy(a.coef, f.equations.coef, p)
+    restore_coef(&f.start, a.coef)
+    expand_vector(&f.packing.columns, a.coef)
+    finish_cov(f, a.cov)
+    finish_cov(f, a.cov_naive)
+    write_alpha(&f.correlation, f.packing.waves.n_waves, a.alpha, a.n_alpha)
+    return OK if all_finite(a.cov, n_free * n_free) and all_finite(a.cov_naive, n_free * n_free) else UNDEFINED

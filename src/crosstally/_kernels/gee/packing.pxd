@@ -1,0 +1,152 @@
+"""Reading a fit's rows into slots, and handing them back to its result."""
+
+from libc.math cimport INFINITY, NAN, sqrt
+from libc.stdint cimport uint8_t
+from libc.string cimport memcpy
+
+from common.lane_runs cimport has_nan
+from common.lanes cimport LANES, any_lane, first_lanes, lane, lane_sum, load_first, mask, splat, vabs
+from common.runs cimport fill
+from gee.panels cimport Panels, Waves, cut_panels, first_slot, place_rows, select_rows, sort_subjects
+from gee.passes cimport Passes, Scratch, run_pass
+from gee.slots cimport OVERREAD, Slots
+from glm.families cimport in_range, is_binary
+from rows.constraints cimport Columns
+from rows.reader cimport Observations, read_design
+
+
+cdef struct FittedRows:  # OUT, in the order given
+    double* eta
+    double* response
+    uint8_t* events   # stands in for `response`, where that is expected to be 0 or 1
+    double* weight    # NULL if there are none
+
+
+cdef struct Packing:
+    Observations given
+    Waves waves
+    Columns columns
+    FittedRows out
+    bint binary       # the response must be 0 or 1
+    bint reusable     # another response with no missing value would be laid out the same
+    Panels* panels
+    Slots* slots
+
+
+cdef struct ResponseSums:
+    double total, absolute, n_faults, n_fractional
+
+
+cdef inline void take_up(Packing* k, Observations given, Waves waves, bint new_columns) noexcept nogil:
+    """The next fit's rows."""
+    k.reusable = k.reusable and not new_columns and (
+        given.n == k.given.n and waves.order == k.waves.order and given.x == k.given.x
+        and given.weight == k.given.weight and given.trials == k.given.trials and given.offset == k.given.offset
+    )
+    k.given, k.waves, k.slots.p = given, waves, k.columns.p
+
+
+cdef inline bint pack(Packing* k, Passes* passes, Py_ssize_t n_sums, bint* laid_out) noexcept nogil:
+    """False if a value is outside its range. `laid_out` says whether the last fit's panels were replaced."""
+    cdef bint complete
+    laid_out[0] = False
+    if k.reusable and k.panels.n == k.given.n and pack_response(k, passes):  # so y is complete, with no pass to see it
+        return True
+    complete = not has_nan(k.given.y, k.given.n)
+    if not (k.reusable and complete):
+        # Reading the design only to look for missing values would cost a pass, and most have none.
+        if not (pack_design(k, passes, n_sums, complete, False) or pack_design(k, passes, n_sums, complete, True)):
+            k.reusable = False
+            return False
+        k.reusable, laid_out[0] = complete, True
+    return pack_response(k, passes)
+
+
+cdef inline bint pack_design(Packing* k, Passes* passes, Py_ssize_t n_sums, bint complete,
+                             bint in_design) noexcept nogil:
+    """False if the design or the offset is not finite in a row that was kept."""
+    cdef double n_faults
+    cdef bint plain = complete and not (k.slots.weighted or k.given.offset != NULL or in_design)
+    select_rows(k.panels, k.waves, k.given, plain, in_design)
+    sort_subjects(k.panels)
+    cut_panels(k.panels, &k.waves, n_sums)
+    passes.n_blocks = k.panels.n_blocks
+    run_pass(passes, design_block, k, &n_faults, 1)
+    return n_faults == 0
+
+
+cdef inline void design_block(const void* context, Py_ssize_t block, Scratch* s, double* n_faults) noexcept nogil:
+    cdef const Packing* k = <const Packing*> context
+    cdef Observations given = k.given
+    cdef Columns columns = k.columns
+    cdef Slots v = k.slots[0]
+    cdef Py_ssize_t j, begin = first_slot(k.panels, block), end = first_slot(k.panels, block + 1)
+    place_rows(k.panels, &k.waves, block)
+    n_faults[0] = not read_design(&given, &columns, k.panels.row + begin, end - begin, v.x + begin, v.stride,
+                                  v.offset + begin if v.shifted else NULL, s.given_row)
+    if end == k.panels.n:
+        for j in range(v.p):
+            fill(v.x + j * v.stride + end, OVERREAD * LANES, 0)
+
+
+cdef inline bint pack_response(Packing* k, Passes* passes) noexcept nogil:
+    """False if a response, weight or number of trials is outside its range."""
+    cdef ResponseSums sums
+    if k.slots.weighted and k.panels.n < k.given.n:
+        blank_rows(&k.out, k.given.n)
+    run_pass(passes, response_block, k, <double*> &sums, sizeof(ResponseSums) // sizeof(double))
+    k.slots.binary = sums.n_fractional == 0
+    k.slots.mean_y, k.slots.mean_abs_y = sums.total / k.panels.n, sums.absolute / k.panels.n
+    return sums.n_faults == 0
+
+
+cdef inline void response_block(const void* context, Py_ssize_t block, Scratch* s, double* flat) noexcept nogil:
+    cdef const Packing* k = <const Packing*> context
+    cdef ResponseSums* sums = <ResponseSums*> flat
+    cdef const Panels* d = k.panels
+    cdef Observations given = k.given
+    cdef FittedRows out = k.out
+    cdef Slots v = k.slots[0]
+    cdef Py_ssize_t slot, row, first, last, begin = first_slot(d, block), end = first_slot(d, block + 1)
+    cdef double weight, trials
+    cdef lane y, total = splat(0), absolute = splat(0)
+    cdef mask faults = first_lanes(0), fractional = first_lanes(0)
+    if v.weighted:
+        for slot in range(begin, end):
+            row = d.row[slot]
+            weight = 1 if given.weight == NULL else given.weight[row]
+            trials = 1 if given.trials == NULL else given.trials[row]
+            sums.n_faults += not (weight > 0 and trials > 0 and weight * trials < INFINITY)
+            v.y[slot] = out.response[row] = given.y[row] / trials
+            out.weight[row] = weight * trials
+            v.root_weight[slot] = sqrt(weight * trials)
+    else:
+        # Each block copies a share of the rows that is in proportion to its own.
+        first, last = given.n * begin // d.n, given.n * end // d.n
+        if out.events != NULL:
+            for row in range(first, last):
+                out.events[row] = given.y[row] == 1
+        else:
+            memcpy(out.response + first, given.y + first, (last - first) * sizeof(double))
+        for slot in range(begin, end):
+            v.y[slot] = given.y[d.row[slot]]
+    for slot from begin <= slot < end by LANES:
+        y = load_first(v.y + slot, end - slot, 0)
+        faults |= first_lanes(end - slot) & ~(is_binary(y) if k.binary else in_range(v.glm, y))
+        fractional |= ~is_binary(y)
+        total += y
+        absolute += vabs(y)
+    sums.total, sums.absolute, sums.n_fractional = lane_sum(total), lane_sum(absolute), any_lane(fractional)
+    sums.n_faults += any_lane(faults)
+
+
+cdef inline void blank_rows(const FittedRows* out, Py_ssize_t n) noexcept nogil:
+    """So that no stray memory reaches a result."""
+    cdef Py_ssize_t i
+    if out.events != NULL:
+        for i in range(n):
+            out.events[i] = 0
+    else:
+        fill(out.response, n, NAN)
+    if out.weight != NULL:
+        fill(out.weight, n, NAN)

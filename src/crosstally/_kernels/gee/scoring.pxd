@@ -1,0 +1,188 @@
+"""Fisher scoring: the independence fit, and then the fit under the working correlation.
+
+A step is measured in the information at the start, against the residuals' sum of squares. That has no units, and
+unlike the current information it does not fade as estimates run off to infinity.
+"""
+
+from common.arena cimport Arena, take_doubles
+from common.runs cimport add_multiple, copy, fill
+from common.status cimport INFEASIBLE, INVALID, NOT_CONVERGED, OK, UNDEFINED, Status
+from gee.equations cimport Equations, can_sum_score_alone, sum_correlated, sum_independent, sum_moments
+from gee.exchangeable cimport INFORMATION, MEAT, SCORE
+from gee.model cimport INDEPENDENCE
+from gee.passes cimport stopped
+from gee.start cimport LEAST_PIVOT, Start, find_anchor, solve_products
+from glm.families cimport is_linear
+from linalg.dense cimport cholesky_solve, dot
+
+
+# Sizes of steps are squared lengths, and so are the ratios here that compare them.
+cdef extern from *:
+    const double ROUNDING "4e-15"       # what a predictor is known to, relative to its terms
+    const double EXACT_MARGIN "16.0"    # residuals within this multiple of their rounding are zero
+    const double RUN_OFF "1e-6"         # rounding this large beside the starting predictors shows runaway coefficients
+    const double FADED "1e-20"          # the share of its information that is left to a direction of separation
+    const double ROUGH_TOL "0.1"        # the independence fit, where it is only a start, may end with a step this small
+    const double TIGHTENING "1e-3"      # what that shrinks by each time that the rough start proves too rough
+    const double OVERSHOOT "0.5"        # a step is cut back if it turns the score along it by more than this share
+    const double LEAST_SHARE "0.1"      # a cut keeps this much, since the secant is a poor guide far from the root
+    const double NEWTON_GAIN "100.0"    # how much faster than the last one a step under independence should fall
+    const double FAST_FALL "0.01"       # steps that fall this fast lose nothing by reusing the information...
+    const double SMALL_FIRST "3e-3"     # ...and nor does the one after a first step this small
+
+
+cdef struct Scoring:
+    double tol
+    Py_ssize_t max_iter
+    Py_ssize_t iterations  # OUT, added to
+    double* step           # OUT: the last
+    double* factor         # OUT: of the information
+
+
+cdef struct Progress:
+    bint correlated  # the steps are under the working correlation
+    bint anchored    # the last step was from coefficients whose means are in range
+    bint rough       # the last step ended the independence fit before it had converged
+    double rough_tol
+    double size      # of the last step
+    double ascent    # the score along it, before it was taken
+
+
+cdef inline void lay_out_scoring(Arena* arena, Py_ssize_t p, double tol, Py_ssize_t max_iter,
+                                 Scoring* scoring) noexcept nogil:
+    scoring.tol, scoring.max_iter = tol, max_iter
+    scoring.step, scoring.factor = take_doubles(arena, p), take_doubles(arena, p * p)
+
+
+cdef inline double step_size(const double* metric, const double* step, Py_ssize_t p) noexcept nogil:
+    cdef Py_ssize_t j
+    cdef double size = 0
+    for j in range(p):
+        size += step[j] * dot(metric + j * p, step, p)
+    return size
+
+
+cdef inline double rounding_size(const Start* start, const double* coef) noexcept nogil:
+    """The size of a step, or the sum of squared residuals, that rounding alone may leave."""
+    cdef Py_ssize_t j, p = start.slots.p
+    cdef double size = start.magnitude
+    for j in range(p):
+        size += coef[j] * start.metric[j * p + j] * coef[j]
+    return ROUNDING * ROUNDING * size
+
+
+cdef inline bint has_run_off(const Start* start, const double* coef) noexcept nogil:
+    """Coefficients so large that any residual, or any step, would pass for rounding."""
+    return not rounding_size(start, coef) <= RUN_OFF * start.magnitude
+
+
+cdef inline Status sum_equations(Equations* e, const Start* start, bint correlated) noexcept nogil:
+    """INVALID means that some mean is outside its range."""
+    if not (correlated or e.detail == MEAT):
+        return OK if sum_independent(e) else INVALID
+    if not sum_moments(e):
+        return INVALID
+    if e.moments.n_separating[0] > 0:
+        return NOT_CONVERGED
+    if e.correlation.estimated and e.pearson <= EXACT_MARGIN * rounding_size(start, e.coef):
+        return NOT_CONVERGED if has_run_off(start, e.coef) else UNDEFINED
+    return OK if sum_correlated(e) else INFEASIBLE
+
+
+cdef inline Status iterate(Scoring* scoring, Equations* e, Start* start) noexcept nogil:
+    """On success the last pass summed the meat, and its step was below the tolerance."""
+    cdef Py_ssize_t p = e.slots.p, last = scoring.iterations + scoring.max_iter
+    cdef bint linear = is_linear(e.slots.glm)
+    cdef double size, unit, target
+    cdef double* step = scoring.step
+    cdef Progress state = Progress(False, False, False, ROUGH_TOL, 0, 0)
+    cdef Status status
+    e.detail = MEAT if linear and e.correlation.filter == INDEPENDENCE else INFORMATION
+    e.spare_digits = scoring.tol / ROUNDING
+    while scoring.iterations < last and not stopped(e.passes):
+        scoring.iterations += 1
+        e.checked_step = step if state.rough and not linear else NULL
+        status = sum_equations(e, start, state.correlated)
+        if status != OK:
+            if not recover(&state, e, start, step, status):
+                return NOT_CONVERGED if status == INVALID else status
+            continue
+        state.anchored, state.rough = True, False
+        if cut_overshoot(&state, e, step):
+            continue
+
+        if e.detail == SCORE:
+            copy(step, e.products.score, p)
+            cholesky_solve(scoring.factor, p, step)
+        elif not solve_products(e.products, p, LEAST_PIVOT, scoring.factor, step):
+            return NOT_CONVERGED
+        add_multiple(e.coef, 1, step, p)
+        size, unit = step_size(start.metric, step, p), min(e.pearson, start.magnitude)
+        target = scoring.tol * scoring.tol * unit + rounding_size(start, e.coef)
+        if size <= target and e.detail == MEAT:
+            return NOT_CONVERGED if has_run_off(start, e.coef) else OK
+        state.ascent = 0 if size <= target else dot(step, e.products.score, p)
+        if not (size <= target or state.ascent > FADED * size):
+            return NOT_CONVERGED
+        plan_next(&state, e, size, unit, target)
+    return NOT_CONVERGED
+
+
+cdef inline void rescale_step(Progress* state, Equations* e, double* step, double share) noexcept nogil:
+    """As if only `share` of the last step had been taken."""
+    cdef Py_ssize_t j
+    for j in range(e.slots.p):
+        e.coef[j] -= (1 - share) * step[j]
+        step[j] *= share
+    state.ascent *= share
+
+
+cdef inline bint recover(Progress* state, Equations* e, Start* start, double* step, Status status) noexcept nogil:
+    """After a pass that failed; false if the fit fails with it."""
+    if state.rough:  # no verdict rests on a rough start: go on with the independence fit
+        state.correlated, state.rough, state.rough_tol = False, False, TIGHTENING * state.rough_tol
+        return True
+    if status != INVALID or not (state.anchored or find_anchor(start, e, step)):
+        return False
+    rescale_step(state, e, step, 0.5)
+    state.anchored = True
+    return True
+
+
+cdef inline bint cut_overshoot(Progress* state, Equations* e, double* step) noexcept nogil:
+    """Cut back, by the secant, a step that has gone well past the root of the score along it."""
+    if state.ascent == 0:
+        return False
+    cdef double slope = dot(step, e.products.score, e.slots.p)
+    if not slope < -OVERSHOOT * state.ascent:
+        return False
+    rescale_step(state, e, step, max(LEAST_SHARE, state.ascent / (state.ascent - slope)))
+    return True
+
+
+cdef inline void plan_next(Progress* state, Equations* e, double size, double unit, double target) noexcept nogil:
+    if state.correlated or e.correlation.filter == INDEPENDENCE:
+        # Sum the meat when the next step, falling as this one did (or under independence faster), will be the last.
+        if size <= target or size * (size / state.size) <= (1 if state.correlated else NEWTON_GAIN) * target:
+            e.detail = MEAT
+        elif state.correlated and size <= (FAST_FALL * state.size if state.size else SMALL_FIRST * unit):
+            e.detail = SCORE if can_sum_score_alone(e) else INFORMATION
+        else:
+            e.detail = INFORMATION
+    elif size <= target or size <= state.rough_tol * state.rough_tol * unit:
+        state.correlated, state.rough, state.ascent, size = True, size > target, 0, 0
+    state.size = size
+
+
+cdef inline Status stay_at_offset(Scoring* scoring, Equations* e) noexcept nogil:
+    """End as `iterate` would, where the offset is the predictor of a fit that has converged."""
+    fill(e.coef, e.slots.p, 0)
+    e.detail, e.checked_step, e.spare_digits = MEAT, NULL, scoring.tol / ROUNDING
+    if not (sum_moments(e) and sum_correlated(e)):
+        return INFEASIBLE
+    return OK if solve_products(e.products, e.slots.p, LEAST_PIVOT, scoring.factor, scoring.step) else NOT_CONVERGED
+
+
+cdef inline double unsolved_size(const Scoring* scoring, const Equations* e, const Start* start) noexcept nogil:
+    """At the solution, a bound on the squared score that the tolerance and rounding leave, in the inverse information."""
+    return EXACT_MARGIN * (dot(scoring.step, e.products.score, e.slots.p) + rounding_size(start, e.coef))

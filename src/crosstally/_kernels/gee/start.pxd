@@ -1,0 +1,178 @@
+"""Starting coefficients, from a regression of the working response, and the design's rank."""
+
+from libc.math cimport NAN, isfinite, isnan, ldexp
+
+from common.arena cimport Arena, take_doubles
+from common.lanes cimport (
+    LANES, every_lane, first_lanes, get_lane, lane, lane_sum, load_first, splat, store, store_first, where,
+)
+from common.runs cimport copy
+from common.status cimport NOT_CONVERGED, OK, SINGULAR, Status
+from gee.equations cimport Equations, sum_independent
+from gee.panels cimport Panels, first_slot
+from gee.passes cimport Scratch, run_pass
+from gee.slots cimport TILE, Slots
+from gee.sums cimport Products, products_at
+from gee.tiles cimport add_independent, add_tile, clear_tile
+from glm.families cimport BINOMIAL, standardise, starting_mean
+from glm.links cimport LOG, is_sigmoid, starting_predictor
+from linalg.dense cimport cholesky, cholesky_solve, solve_upper
+from linalg.orthogonal cimport Basis, add_column, copy_factor, lay_out_basis
+from linalg.symmetric cimport solve_both_sides, symmetric_copy
+
+
+cdef extern from *:
+    const double WELL_CONDITIONED "1e-4"  # a relative pivot below this has the design orthogonalised
+    const double LEAST_PIVOT "1e-13"      # after that, only fading weights can bring one this low
+
+cdef enum:
+    ANCHOR_LEVELS = 15  # common means that are tried, from 2^-14 to 2^14 times the usual one
+
+
+cdef struct Start:
+    const Panels* panels
+    const Slots* slots
+    double level          # if it is a number, all rows start at this mean, with no residual
+    double* metric        # OUT: the information at the start
+    double magnitude      # OUT: the squared length of the predictors in it
+    Py_ssize_t collinear  # OUT: the column that made the design SINGULAR
+    double* factor        # of the information
+    bint orthogonal       # the design in the slots is Q, of X = Q L'
+    double* transform     # that L
+    Basis basis
+    double* weight        # by slot, of the inner product
+
+
+cdef struct StartingRows:  # at their starting means, with weight 1
+    lane slope
+    lane working  # the working response, times the slope
+    lane size     # the square of the predictor, or of a unit where the link has one, times that of the slope
+
+
+cdef inline void lay_out_start(Arena* arena, Py_ssize_t p, Py_ssize_t stride, Start* start) noexcept nogil:
+    start.metric, start.factor = take_doubles(arena, p * p), take_doubles(arena, p * p)
+    start.transform, start.weight = take_doubles(arena, p * p), take_doubles(arena, stride)
+    start.basis = lay_out_basis(arena, p, True, True, True)
+
+
+cdef inline bint solve_products(Products sums, Py_ssize_t p, double tol, double* factor,
+                                double* solution) noexcept nogil:
+    """Factor the information, and solve for the score. False if it is singular."""
+    symmetric_copy(factor, sums.information, p, sums.stride)
+    if cholesky(factor, p, tol) < p:
+        return False
+    copy(solution, sums.score, p)
+    cholesky_solve(factor, p, solution)
+    return True
+
+
+cdef inline StartingRows rows_at_start(const Slots* v, double level, lane y) noexcept nogil:
+    cdef StartingRows rows
+    cdef double unit = v.glm.link == LOG or is_sigmoid(v.glm.link)
+    cdef lane mean = starting_mean(v.glm, y, v.mean_y, v.mean_abs_y) if isnan(level) else splat(level)
+    cdef lane eta = starting_predictor(v.glm.link, mean)
+    cdef lane residual = standardise(v.glm, eta, y, &rows.slope)
+    rows.working = rows.slope * eta + (residual if isnan(level) else splat(0))
+    rows.size = rows.slope * rows.slope * (eta * eta + unit)
+    return rows
+
+
+cdef inline void start_block(const void* context, Py_ssize_t block, Scratch* s, double* flat) noexcept nogil:
+    """The products for regressing the working response. The predictors' size stands in place of the squares."""
+    cdef const Start* start = <const Start*> context
+    cdef const Slots* v = start.slots
+    cdef Products sums = products_at(flat, v.p)
+    cdef Py_ssize_t i, begin, slot, stop, end = first_slot(start.panels, block + 1)
+    cdef lane y, weight, offset, magnitude = splat(0)
+    cdef StartingRows rows, low, high
+    cdef StartingRows[2] ends
+    for i in range(2):
+        ends[i] = rows_at_start(v, start.level, splat(i))
+    low, high = ends[0], ends[1]
+    clear_tile(&s.rows, v.p + 1)
+    for begin from first_slot(start.panels, block) <= begin < end by TILE * LANES:
+        stop = min(end, begin + TILE * LANES)
+        for slot from begin <= slot < stop by LANES:
+            y = load_first(v.y + slot, end - slot, 0)
+            if v.glm.family == BINOMIAL:  # exact at 0 and 1, and near enough between
+                rows.slope = low.slope + y * (high.slope - low.slope)
+                rows.working, rows.size = low.working + y * (high.working - low.working), low.size
+            else:
+                rows = rows_at_start(v, start.level, y)
+            if v.shifted:
+                offset = rows.slope * load_first(v.offset + slot, end - slot, 0)
+                rows.working, rows.size = rows.working - offset, rows.size + offset * offset
+            if v.weighted:
+                weight = load_first(v.root_weight + slot, end - slot, 0)
+                rows = StartingRows(rows.slope * weight, rows.working * weight, rows.size * weight * weight)
+            store_first(v.slope + slot, rows.slope, end - slot)
+            store_first(v.residual + slot, rows.working, end - slot)
+            magnitude += where(first_lanes(end - slot), rows.size, splat(0))
+        add_independent(&s.rows, v, begin, stop)
+    add_tile(sums.information, &s.rows)
+    sums.squares[0] = lane_sum(magnitude)
+
+
+cdef inline bint regress(Start* start, Equations* e, double level, double tol) noexcept nogil:
+    """Set the coefficients. False if the information has a relative pivot below `tol`."""
+    start.level = level
+    run_pass(e.passes, start_block, start, e.products.information, e.products.plain_size)
+    return solve_products(e.products, e.slots.p, tol, start.factor, e.coef)
+
+
+cdef inline Status find_start(Start* start, Equations* e) noexcept nogil:
+    start.orthogonal, start.collinear = False, -1
+    cdef bint conditioned = regress(start, e, NAN, WELL_CONDITIONED)
+    if not isfinite(e.products.squares[0]):
+        return NOT_CONVERGED
+    if not (conditioned or orthogonalise_design(start) and regress(start, e, NAN, LEAST_PIVOT)):
+        return SINGULAR
+    symmetric_copy(start.metric, e.products.information, e.slots.p, e.products.stride)
+    start.magnitude = e.products.squares[0]
+    return OK
+
+
+cdef inline bint orthogonalise_design(Start* start) noexcept nogil:
+    """Under the starting weights. False if a column is collinear."""
+    cdef const Slots* v = start.slots
+    cdef Basis* basis = &start.basis
+    cdef Py_ssize_t slot, j, n = start.panels.n
+    cdef lane slope
+    for slot from 0 <= slot < n by LANES:
+        slope = load_first(v.slope + slot, n - slot, 0)
+        store(start.weight + slot, slope * slope)
+    basis.p, basis.columns, basis.weight = v.p, <lane*> v.x, <const lane*> start.weight
+    basis.length, basis.stride = (n + LANES - 1) // LANES, v.stride // LANES
+    start.orthogonal = True
+    for j in range(v.p):
+        if not every_lane(add_column(basis, j)):
+            start.collinear = j
+            return False
+    copy_factor(basis, NULL, start.transform)
+    return True
+
+
+cdef inline void restore_coef(const Start* start, double* coef) noexcept nogil:
+    """From the orthogonalised design back to the one given."""
+    if start.orthogonal:
+        solve_upper(start.transform, start.slots.p, coef)
+
+
+cdef inline void restore_cov(const Start* start, double* cov) noexcept nogil:
+    if start.orthogonal:
+        solve_both_sides(start.transform, start.slots.p, cov, start.slots.p, True)
+
+
+cdef inline bint find_anchor(Start* start, Equations* e, double* step) noexcept nogil:
+    """The start left the range of the mean: make it a `step` from coefficients that are inside it."""
+    cdef const Slots* v = start.slots
+    cdef Py_ssize_t attempt, j
+    cdef double centre = get_lane(starting_mean(v.glm, splat(v.mean_y), v.mean_y, v.mean_abs_y), 0)
+    copy(step, e.coef, v.p)
+    for attempt in range(ANCHOR_LEVELS):
+        if regress(start, e, ldexp(centre, <int> (-attempt - 1 if attempt % 2 else attempt)), LEAST_PIVOT):
+            if sum_independent(e):
+                for j in range(v.p):
+                    e.coef[j], step[j] = step[j], step[j] - e.coef[j]
+                return True
+    return False
