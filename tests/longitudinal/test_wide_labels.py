@@ -37,6 +37,14 @@ def test_columns_that_are_no_measures():
         ct.repeated_anova(WIDE.assign(arm=ARM))
 
 
+def test_margins_are_refused():
+    long = WIDE.rename_axis(index="who", columns="visit").stack().rename("y").reset_index()
+    for wide in (long.pivot_table("y", "who", "visit", margins=True), WIDE.assign(mean=WIDE.mean(axis=1))):
+        with pytest.raises(ValueError, match="holds its own margins"):
+            ct.repeated_anova(wide)
+    assert ct.repeated_anova(WIDE.rename(columns={"V10": "total"})).ok
+
+
 def test_too_few_says_why():
     long = WIDE.rename_axis(index="who", columns="visit").stack().rename("y").reset_index()
     scattered = long.assign(visit=long["who"] + long["visit"])

@@ -86,6 +86,8 @@ def test_the_frames_of_results_go_back_in():
         ({"cost": {"item": 1, "outlet": 2}}, "cost lacks the label 'quote' of the components"),
         ({"upper": {"item": 9, "outlets": 2}}, "upper has the label 'outlets'"),
         ({"importance": WEIGHT.rename({"east": "East"})}, "importance lacks the label 'east' of the cells"),
+        ({"variance": VARIANCE.assign(Total=VARIANCE.sum(axis=1))}, "margins, in the column 'Total'"),
+        ({"variance": pd.DataFrame({"component": [], "variance": []})}, "variance has no rows"),
         ({"product": ("item", "shop")}, "product names 'shop'"),
         ({"variance": VARIANCE.to_numpy(), "cost": 1, "upper": {"item": 9}}, "upper has 1 labels, but"),
     ],
@@ -93,6 +95,16 @@ def test_the_frames_of_results_go_back_in():
 def test_labels_that_do_not_match_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         ct.allocate(**{"variance": VARIANCE, "cost": COST, "budget": 600} | options)
+
+
+def test_a_series_of_variances_is_one_cell():
+    plan = ct.allocate(VARIANCE.loc["east"], COST.loc["east"][::-1], 600)
+    assert_array_equal(plan.counts, ct.allocate(VARIANCE.to_numpy()[1:2], COST.to_numpy()[1], 600).counts)
+
+
+def test_numbers_as_text_are_not_taken_for_the_names_of_cells():
+    with pytest.raises(TypeError, match=r"column 'item'.*'1,5'"):
+        ct.allocate(VARIANCE.assign(item=["1,5", "2,25", "3"]), 1, 600)
 
 
 def test_doubtful_forms_are_warned_of():

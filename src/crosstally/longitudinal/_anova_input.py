@@ -61,7 +61,7 @@ def _read_wide(y: Any, between: Any) -> tuple[Any, Any]:
     """The measures of a frame with a row per subject, and the groups in the order of its rows."""
     from .._input.alignment import reorder
     from .._input.frames import Frame, is_frame
-    from .._input.wide import as_labelled, warn_of_id
+    from .._input.wide import as_labelled, refuse_margins, warn_of_id
 
     if not is_frame(y):
         return y, between
@@ -77,6 +77,7 @@ def _read_wide(y: Any, between: Any) -> tuple[Any, Any]:
         advice = "every column of a wide frame is a measure, and a long one needs value=, subject= and within="
         raise TypeError(f"{error} ({advice})") from None
     values = as_floats(wide, "y", 2)
+    refuse_margins(wide, "y")
     warn_of_id(values, wide.columns, "y")
     return values, between
 

@@ -97,7 +97,14 @@ def design_variance(
     runner = Runner(errors, threads, progress)
     batch, shape, operands = _broadcast(_read(variance=variance, importance=importance, counts=counts))
     out, status = batch.floats(), batch.statuses()
-    kernel = partial(allocation.variance_chunk, **operands, out=out, status=status)
+    kernel = partial(
+        allocation.variance_chunk,
+        variance=operands["variance"],
+        importance=operands["importance"],
+        counts=operands["counts"],
+        out=out,
+        status=status,
+    )
     runner.run(kernel, batch.size, cost=allocation.variance_cost(shape[0] * shape[1]), step=1)
     batch.report(runner, status, "variance, counts and importance must be finite and not negative")
     out[status != Status.OK] = np.nan
@@ -195,6 +202,8 @@ class _Design(NamedTuple):
 
 
 def _read(**given: Any) -> _Design:
+    if isinstance(given["variance"], Result):
+        raise TypeError("variance must hold numbers; give a fit's average() or to_frame(), not the fit itself")
     cells = components = keys = None
     if has_labels(*given.values()):
         from ._designs import match_labels

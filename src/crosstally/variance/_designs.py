@@ -11,7 +11,7 @@ from .._input.alignment import align, is_default, reorder
 from .._input.arrays import as_floats
 from .._input.frames import Frame, is_frame
 from .._input.labels import find_labels
-from .._input.wide import as_labelled, index_of, runs_along_rows, shares_label, warn_of_id
+from .._input.wide import as_labelled, index_of, refuse_margins, runs_along_rows, shares_label, warn_of_id
 
 #: What a bound is where its labels do not reach.
 _DEFAULT_BOUNDS = {"lower": 1.0, "upper": np.inf}
@@ -67,10 +67,13 @@ def match_labels(given: dict[str, Any]) -> LabelledDesign:
     """`given` holds `variance`, `importance`, perhaps `budget`, and those that broadcast against `variance`."""
     labelled = {name: _as_wide(value, name) for name, value in given.items()}
     variance, importance, budget = labelled.pop("variance"), labelled.pop("importance"), labelled.pop("budget", 0)
+    if isinstance(variance, pd.Series):
+        variance = variance.to_frame(0).T  # the components of one cell
     arguments: dict[str, Any] = {"variance": as_floats(variance, "variance", 2)}
     cells, components = map(_Axis, ("cells", "components"), arguments["variance"].shape[-2:])
     if isinstance(variance, pd.DataFrame):
         cells.labels, components.labels = variance.axes
+        refuse_margins(variance, "variance")
         if (arguments["variance"] % 1 > 0).any():  # where all are whole numbers, a column of them says nothing
             warn_of_id(arguments["variance"], variance.columns, "variance")
 
@@ -127,6 +130,8 @@ def _as_wide(value: Any, argument: str) -> Any:
 
 def _from_long(frame: Frame, argument: str) -> pd.DataFrame:
     """A frame as results make them: the keys of the cell, `component`, and the values. Labels keep its order."""
+    if not frame.n_rows:
+        raise ValueError(f"{argument} has no rows")
     names = frame.columns[: frame.columns.index("component")]
     rows = index_of(frame, names, argument) if names else pd.Index(np.zeros(frame.n_rows, np.int64))
     columns = index_of(frame, ["component"], argument)
