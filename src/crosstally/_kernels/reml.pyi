@@ -6,6 +6,7 @@ from .._core.types import Codes, Floats, Indices
 _Numbers: TypeAlias = tuple[Floats, Indices]
 
 MOST_COMPONENTS: int
+FINGERPRINT_SIZE: int
 METHODS: tuple[str, ...]
 INFORMATIONS: tuple[str, ...]
 
@@ -67,6 +68,7 @@ class Answers:
         collinear: Indices,
         confounded: Indices,
         status: Codes,
+        fingerprint: Floats | None = None,
         cov_gradient: Floats | None = None,
         parameter_cov: Floats | None = None,
     ) -> None: ...

@@ -4,7 +4,7 @@
 fit after fit, so that the many predictions of one fit are shared among the threads too.
 """
 
-from libc.math cimport INFINITY, NAN, fabs, isnan, sqrt
+from libc.math cimport INFINITY, NAN, fabs, sqrt
 from libc.stdint cimport int64_t, uint8_t
 
 from common.arena cimport Arena, check_capacity, counting_arena, open_arena, take_doubles
@@ -13,12 +13,10 @@ from common.status cimport BOUNDARY, SINGULAR
 from inference.forms cimport Rows, bilinear_form, largest_deviation, variance_of
 from inference.joint cimport Joint, largest_share, lay_out_joint, type_two_rows, uncorrelate, wald_statistic
 from linalg.dense cimport dot
+from rows.fingerprint cimport N_FIGURES, fingerprint
 
 # A coefficient whose term is a smaller share of a contrast's deviation is there by rounding, and lends it no df.
 cdef double NEGLIGIBLE_TERM = 1e-12
-
-cdef enum:
-    COUNT, MEAN, SPREAD, LEAST, GREATEST, N_FIGURES
 
 FINGERPRINT_SIZE = N_FIGURES
 
@@ -158,23 +156,3 @@ def fingerprint_chunk(double[::1] work, Py_ssize_t start, Py_ssize_t stop, *, co
     with nogil:
         for fit in range(start, stop):
             fingerprint(&y[0], kept, starts[fit], starts[fit] + sizes[fit], &fingerprint_out[fit, 0])
-
-
-cdef void fingerprint(const double* y, const uint8_t* keep, Py_ssize_t begin, Py_ssize_t end,
-                      double* out) noexcept nogil:
-    cdef Py_ssize_t i
-    cdef double count = 0, total = 0, squares = 0, least = INFINITY, greatest = -INFINITY, deviation
-    for i in range(begin, end):
-        if not isnan(y[i]) and (keep == NULL or keep[i]):
-            count += 1
-            least, greatest = min(least, y[i]), max(greatest, y[i])
-    # The middle of the range is the same in any order, and sums about it lose few digits.
-    cdef double middle = least / 2 + greatest / 2
-    for i in range(begin, end):
-        if not isnan(y[i]) and (keep == NULL or keep[i]):
-            deviation = y[i] - middle
-            total += deviation
-            squares += deviation * deviation
-    out[COUNT], out[LEAST], out[GREATEST] = count, least, greatest
-    out[MEAN] = middle + total / count
-    out[SPREAD] = sqrt(fabs(squares - total * total / count) / count)

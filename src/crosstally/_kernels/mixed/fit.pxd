@@ -89,6 +89,7 @@ cdef inline void lay_out_rows(Arena* arena, Fit* fit, const Source* source, Colu
                               Py_ssize_t n_labels) noexcept nogil:
     """Once for all the fits of a chunk, which have up to n rows."""
     lay_out_reader(arena, &fit.reader, source, columns, n, n_labels)
+    fit.reader.wants_fingerprint = fit.options.method == ML
     lay_out_design(arena, &fit.model.design, n, columns.n_free, 0)  # the levels stay with the reader
     lay_out_units(arena, &fit.units, columns.n_free)
     fit.response.y = take_doubles(arena, padded(n))

@@ -9,6 +9,7 @@ from common.runs cimport fill
 from linalg.padded cimport padded
 from mixed.design cimport MAX_COMPONENTS, Component, Design, fixed_column
 from rows.constraints cimport Columns, lay_out_columns
+from rows.fingerprint cimport N_FIGURES, fingerprint
 from rows.levels cimport number_levels
 from rows.reader cimport Observations, list_rows, read_design, row_room
 
@@ -31,6 +32,8 @@ cdef struct Reader:  # its components are in the caller's order
     double* offset                     # NULL if there is none
     int64_t* first_row                 # by label
     lane* given_row
+    bint wants_fingerprint
+    double fingerprint[N_FIGURES]      # of the response
 
 
 cdef inline void lay_out_reader(Arena* arena, Reader* reader, const Source* source, Columns columns, Py_ssize_t n,
@@ -110,10 +113,12 @@ cdef inline bint read_numbers(Reader* reader, const Source* source, Design* desi
     return valid
 
 
-cdef inline bint read_response(const Reader* reader, const Source* source, Py_ssize_t n, double* y) noexcept nogil:
+cdef inline bint read_response(Reader* reader, const Source* source, Py_ssize_t n, double* y) noexcept nogil:
     """Less its offset. False if it is invalid."""
     cdef Py_ssize_t i
     gather(reader, source.rows.y, n, y)
+    if reader.wants_fingerprint:
+        fingerprint(y, NULL, 0, n, reader.fingerprint)
     for i in range(n if reader.offset else 0):
         y[i] -= reader.offset[i]
     return all_finite(y, n)

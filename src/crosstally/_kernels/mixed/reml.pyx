@@ -12,7 +12,7 @@ from libc.stdint cimport int64_t, uint8_t
 import numpy as np
 
 from common.arena cimport Arena, check_capacity, counting_arena, open_arena
-from common.runs cimport fill
+from common.runs cimport copy, fill
 from common.status cimport BOUNDARY, OK, UNDEFINED, Status
 from linalg.dense cimport log_determinant
 from linalg.large cimport LargeRoutines
@@ -25,9 +25,11 @@ from mixed.reading cimport Source, read_levels, select_rows
 from mixed.standard_form cimport restore_coef, restore_cov
 from mixed.type_one cimport count_stacked
 from rows.constraints cimport Columns, columns_of, expand_matrix, expand_vector, use_columns
+from rows.fingerprint cimport N_FIGURES
 from rows.reader cimport Observations
 
 MOST_COMPONENTS = MAX_COMPONENTS
+FINGERPRINT_SIZE = N_FIGURES
 METHODS = ("reml", "ml", "anova", "minque")
 INFORMATIONS = ("average", "expected", "observed")
 
@@ -233,13 +235,13 @@ def measure_chunk(double[::1] work, Py_ssize_t start, Py_ssize_t stop, *, Schedu
 
 
 cdef class Answers:
-    """The output of a call. `effects` start as zeros, and `effect_labels` says whose each is.
+    """The output of a call. `effects` start as zeros, and `effect_labels` says whose each is. ML has a `fingerprint`.
 
     A SINGULAR fit names a `collinear` free column or a `confounded` variance; elsewhere they are -1. Satterthwaite's
     `cov_gradient` and `parameter_cov` are over the variances in units of their own, and zero for any left out.
     """
 
-    cdef double[:, ::1] coef, variance
+    cdef double[:, ::1] coef, variance, fingerprint
     cdef double[:, :, ::1] cov, variance_cov, parameter_cov
     cdef double[:, :, :, ::1] cov_gradient
     cdef double[::1] loglik, effects
@@ -249,12 +251,13 @@ cdef class Answers:
     cdef uint8_t[::1] status
 
     def __init__(self, *, coef, cov, variance, variance_cov, loglik, n, n_dropped, n_levels, iterations, effects,
-                 effect_labels, effect_starts, collinear, confounded, status, cov_gradient=None, parameter_cov=None):
+                 effect_labels, effect_starts, collinear, confounded, status, fingerprint=None, cov_gradient=None,
+                 parameter_cov=None):
         self.coef, self.cov, self.variance, self.variance_cov = coef, cov, variance, variance_cov
         self.loglik, self.n, self.n_dropped, self.n_levels = loglik, n, n_dropped, n_levels
         self.effects, self.effect_labels, self.effect_starts = effects, effect_labels, effect_starts
         self.iterations, self.collinear, self.confounded, self.status = iterations, collinear, confounded, status
-        self.cov_gradient, self.parameter_cov = cov_gradient, parameter_cov
+        self.fingerprint, self.cov_gradient, self.parameter_cov = fingerprint, cov_gradient, parameter_cov
 
 
 def fit_chunk(double[::1] work, Py_ssize_t start, Py_ssize_t stop, *, Problem problem, Answers answers, Pass run,
@@ -279,6 +282,8 @@ def fit_chunk(double[::1] work, Py_ssize_t start, Py_ssize_t stop, *, Problem pr
             if status == OK:
                 report_effects(answers, i, &fit)
                 status = report_variances(answers, i, &fit, problem.k, problem.scale_weights)
+                if answers.fingerprint is not None and fit.reader.wants_fingerprint:
+                    copy(&answers.fingerprint[i, 0], fit.reader.fingerprint, N_FIGURES)
                 if fit.options.satterthwaite:
                     report_satterthwaite(answers, i, &fit, problem.k)
             answers.status[i] = status

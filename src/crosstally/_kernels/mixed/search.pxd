@@ -1,36 +1,58 @@
 """The highest maximum of the likelihood: whether there is one, and where the ascents start."""
 
-from libc.math cimport INFINITY, exp
+from libc.math cimport INFINITY
 
 from common.arena cimport Arena
-from common.random cimport Random, random_stream, uniform
 from common.runs cimport copy, fill, sum_of
 from common.status cimport NOT_CONVERGED, OK, SINGULAR, UNDEFINED, Status
+from linalg.dense cimport dot
 from mixed.ascent cimport Ascent, Point, ascend, lay_out_ascent, lay_out_point, profile
 from mixed.backfitting cimport Backfitting, backfit, lay_out_backfitting
 from mixed.boundedness cimport is_unbounded, leads_to_unbounded_set
 from mixed.design cimport Design
 from mixed.identification cimport Identification, is_identified, looks_identified
 from mixed.likelihood cimport Likelihood
+from mixed.model cimport Model
+from mixed.starts cimport count_corners, start_alone, start_at_corner, start_at_random
 from optim.starts cimport OTHER_DEVIANCE, SAME_DEVIANCE, Outcome, Starts, best_of_starts, no_outcome
 
 
 cdef extern from *:
-    const double DOMINANT "100.0"  # times the other variances, at a start
-    const double WEAK "2.0"        # a variance within this many standard errors of zero may have a rival at zero,
-    const double CLOSE "3.0"       # which is looked for if the deviance there is no further off than this
-    const double RAISED "5.0"      # times the total, is where a variance at zero starts again
+    # A variance within WEAK standard errors of zero may have a rival maximum at zero, which is looked for if the
+    # deviance there is no further off than CLOSE. Within FAINT, its rival may be above it, or have several zeros.
+    const double WEAK "2.0"
+    const double FAINT "1.0"
+    const double CLOSE "3.0"
+    const double RAISED_TO "5.0"  # times the total variance
+    # A level with over this share of its component's squared effects, and the weight of at most so many rows, is an
+    # outlier that another component could claim.
+    const double OUTLYING_SHARE "0.5"
+    const double OUTLYING_ROWS "5.0"
 
 cdef enum:
-    FEW_DF = 10        # with fewer residual df there may be several maxima
-    EXACT_BLOCK = 300  # with a larger dense block the search does without the exact expected information
+    # The fewer the residual df, the more maxima. bench/crosscheck/variance_maxima.py measures what these miss.
+    SMALL_DF = 20            # with fewer, faint variances are tried;
+    FEW_DF = 10              # the corners, as they are where there is an outlier;
+    FEWEST_DF = 3            # each component alone, and RANDOM_STARTS more
+    RANDOM_STARTS = 6
+    STARTS_AFTER_RIVAL = 12  # at random, in any fit that has shown two maxima
+    EXACT_BLOCK = 300        # with a larger dense block the search does without the exact expected information
+
+cdef enum Kind:  # of start, in the order in which they are tried
+    CORNER
+    ALONE
+    FAINT_AT_ZERO
+    LOWERED
+    RAISED
+    AT_RANDOM
 
 
 cdef struct Search:
     Ascent ascent
     Backfitting backfitting
-    Point best  # OUT
-    Py_ssize_t n_dominant, n_flipped
+    Point best                      # OUT
+    Py_ssize_t df                   # of the residual, or a lower bound
+    Py_ssize_t n_starts[AT_RANDOM]  # of each other kind
 
 
 cdef inline void lay_out_search(Arena* arena, Search* search, Likelihood* likelihood) noexcept nogil:
@@ -52,7 +74,7 @@ cdef inline Status maximise(Search* search, Identification* identification, Py_s
     cdef Ascent* ascent = &search.ascent
     cdef Likelihood* likelihood = ascent.likelihood
     cdef const Design* design = &likelihood.model.design
-    cdef Py_ssize_t n_starts, k = design.k, df = least_df(design)
+    cdef Py_ssize_t k = design.k, df = least_df(design)
     cdef Outcome first = no_outcome()
     cdef bint started
     likelihood.exact = likelihood.model.pattern.size.dense <= EXACT_BLOCK
@@ -75,10 +97,39 @@ cdef inline Status maximise(Search* search, Identification* identification, Py_s
     if started:
         first = finish_ascent(ascent, NULL)
     keep_point(search)
-    search.n_dominant, search.n_flipped = k + 1 if df < FEW_DF else 0, k + likelihood.saturated
-    n_starts = search.n_dominant + search.n_flipped + extra_starts if k else 0
-    cdef Starts starts = Starts(usual=n_starts, most=n_starts, same=SAME_DEVIANCE, other=OTHER_DEVIANCE)
+    if not k:
+        return first.status
+    search.df = df
+    cdef Starts starts = plan_starts(search, first.status == OK, extra_starts)
     return best_of_starts(ascend_from_start, keep_point, search, starts, first, ascent.arena).status
+
+
+cdef inline Starts plan_starts(Search* search, bint converged, Py_ssize_t extra_starts) noexcept nogil:
+    cdef const Likelihood* likelihood = search.ascent.likelihood
+    cdef Py_ssize_t kind, usual = extra_starts, k = likelihood.model.design.k
+    cdef bint cornered = search.df < FEW_DF or (converged and k > 1 and has_outlier(likelihood.model, &search.best))
+    search.n_starts[<int> CORNER] = count_corners(k) if cornered else 0
+    search.n_starts[<int> ALONE] = k if search.df < FEWEST_DF else 0
+    search.n_starts[<int> FAINT_AT_ZERO] = search.df < SMALL_DF
+    search.n_starts[<int> LOWERED] = search.n_starts[<int> RAISED] = k + likelihood.saturated
+    for kind in range(<int> AT_RANDOM):
+        usual += search.n_starts[kind]
+    if k > 1 and search.df < FEWEST_DF:
+        usual += RANDOM_STARTS
+    return Starts(usual=usual, most=usual + STARTS_AFTER_RIVAL, same=SAME_DEVIANCE, other=OTHER_DEVIANCE)
+
+
+cdef inline bint has_outlier(const Model* model, const Point* point) noexcept nogil:
+    cdef Py_ssize_t f, i, first, last
+    cdef const double* effects = point.at.effects
+    cdef double least
+    for f in range(model.design.k):
+        first, last = model.pattern.first[f], model.pattern.first[f] + model.design.random[f].n_levels
+        least = OUTLYING_SHARE * dot(effects + first, effects + first, last - first)
+        for i in range(first, last if point.variance[f] else first):
+            if effects[i] * effects[i] > least and model.products.squares[i] <= OUTLYING_ROWS:
+                return True
+    return False
 
 
 cdef inline Outcome finish_ascent(Ascent* ascent, const Point* known) noexcept nogil:
@@ -96,42 +147,57 @@ cdef inline void keep_point(void* context) noexcept nogil:
 
 cdef inline Outcome ascend_from_start(void* context, Py_ssize_t number, Outcome best) noexcept nogil:
     cdef Search* search = <Search*> context
-    cdef bint started
-    search.ascent.careful = -1
-    if number < search.n_dominant:
-        started = start_dominant(&search.ascent, number)
-    elif number < search.n_dominant + search.n_flipped:
-        started = best.status == OK and start_flipped(&search.ascent, &search.best, number - search.n_dominant)
-    else:
-        started = start_at_random(&search.ascent, number)
-    return finish_ascent(&search.ascent, &search.best if best.status == OK else NULL) if started else no_outcome()
+    cdef Ascent* ascent = &search.ascent
+    cdef const Point* known = &search.best if best.status == OK else NULL
+    cdef int kind = CORNER
+    while kind < AT_RANDOM and number >= search.n_starts[kind]:
+        kind, number = kind + 1, number - search.n_starts[kind]
+    ascent.careful = number if kind == LOWERED or kind == RAISED else -1
+    if kind == CORNER:
+        start_at_corner(&ascent.now, number)
+    elif kind == ALONE:
+        start_alone(&ascent.now, number)
+    elif kind == AT_RANDOM:
+        start_at_random(&ascent.now, number)
+    elif not (known and start_beside_best(search, <Kind> kind, number)):
+        return no_outcome()
+    if not profile(ascent.likelihood, &ascent.now) < INFINITY:
+        return no_outcome()
+    if kind == FAINT_AT_ZERO or kind == LOWERED:
+        if not (ascent.now.deviance < best.value + CLOSE or (kind == LOWERED and stays_at_zero(&ascent.now, number))):
+            return no_outcome()
+    return finish_ascent(ascent, known)
 
 
-cdef inline bint start_dominant(Ascent* ascent, Py_ssize_t f) noexcept nogil:
-    fill(ascent.now.variance, ascent.now.at.width, 1)
-    ascent.now.variance[f] = DOMINANT
-    return profile(ascent.likelihood, &ascent.now) < INFINITY
+cdef inline bint start_beside_best(Search* search, Kind kind, Py_ssize_t f) noexcept nogil:
+    """A second maximum often has a zero where the first has a weakly determined variance, or the reverse.
+
+    False if this start is not called for.
+    """
+    cdef const Point* best = &search.best
+    cdef double* start = search.ascent.now.variance
+    cdef Py_ssize_t g, n_faint = 0, width = best.at.width
+    copy(start, best.variance, width)
+    if kind == LOWERED:
+        start[f] = 0
+        return best.variance[f] > 0 and is_within(best, f, WEAK)
+    if kind == RAISED:
+        start[f] = RAISED_TO * sum_of(best.variance, width)
+        return best.variance[f] == 0 or (
+            search.df < SMALL_DF and is_within(best, f, WEAK if search.df < FEW_DF else FAINT)
+        )
+    for g in range(width - 1):
+        if start[g] > 0 and is_within(best, g, FAINT):
+            start[g], n_faint = 0, n_faint + 1
+    return n_faint > 1
 
 
-cdef inline bint start_at_random(Ascent* ascent, Py_ssize_t number) noexcept nogil:
-    cdef Random stream = random_stream(0, number)
-    cdef Py_ssize_t f, k = ascent.now.at.width - 1
-    cdef double top = -3 + 17 * uniform(&stream)
-    for f in range(k):
-        ascent.now.variance[f] = exp(top - (2 if number % 2 else 8) * uniform(&stream)) if uniform(&stream) < 0.7 else 0
-    ascent.now.variance[k] = 1
-    return profile(ascent.likelihood, &ascent.now) < INFINITY
+cdef inline bint is_within(const Point* point, Py_ssize_t f, double standard_errors) noexcept nogil:
+    """Whether variance f is that close to zero."""
+    cdef Py_ssize_t diagonal = f * point.at.width + f
+    cdef double information = min(point.at.average[diagonal], point.at.expected[diagonal]) / 2
+    return point.variance[f] * point.variance[f] * information <= standard_errors * standard_errors
 
 
-cdef inline bint start_flipped(Ascent* ascent, const Point* best, Py_ssize_t f) noexcept nogil:
-    """Start from the best point with variance f made large, or zero. False if that holds no promise."""
-    cdef Point* now = &ascent.now
-    cdef Py_ssize_t width = best.at.width
-    cdef double own = best.variance[f]
-    if own * own * min(best.at.average[f * width + f], best.at.expected[f * width + f]) > 2 * WEAK * WEAK:
-        return False
-    copy(now.variance, best.variance, width)
-    now.variance[f], ascent.careful = 0 if own else RAISED * sum_of(best.variance, width), f
-    if not profile(ascent.likelihood, now) < INFINITY:
-        return False
-    return not own or now.deviance < best.deviance + CLOSE or now.at.quadratic[f] <= now.at.trace[f]
+cdef inline bint stays_at_zero(const Point* point, Py_ssize_t f) noexcept nogil:
+    return point.at.quadratic[f] <= point.at.trace[f]
