@@ -7,8 +7,7 @@ from enum import IntEnum
 from types import FrameType
 
 import numpy as np
-
-from .types import Codes
+from numpy.typing import NDArray
 
 
 class Status(IntEnum):
@@ -71,7 +70,7 @@ CAUSES = {
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
-def count_statuses(status: Codes) -> dict[Status, int]:
+def count_statuses(status: NDArray[np.uint8]) -> dict[Status, int]:
     """The number of fits with each status that occurs."""
     counts = np.bincount(np.ravel(status), minlength=len(Status))
     return {code: int(counts[code]) for code in Status if counts[code]}

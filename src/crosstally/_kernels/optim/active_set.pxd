@@ -5,7 +5,8 @@ The inequalities are never listed. The caller names the one that a step breaks m
 
 from libc.math cimport INFINITY
 
-from common.base cimport Arena, copy, interrupted, take_doubles
+from common.arena cimport Arena, interrupted, take_doubles
+from common.runs cimport copy
 from linalg.dense cimport cholesky, cholesky_solve, dot, solve_lower, solve_upper
 
 

@@ -2,7 +2,7 @@
 
 from libc.math cimport fabs
 
-from common.base cimport Arena, interrupted
+from common.arena cimport Arena, interrupted
 
 
 cdef extern from *:

@@ -6,7 +6,8 @@ To maximise a likelihood, give its score as `descent` and its information as `he
 from libc.math cimport copysign, fabs
 from libc.stdint cimport uint8_t
 
-from common.base cimport Arena, copy, fill, take_doubles, take_flags
+from common.arena cimport Arena, take_doubles, take_flags
+from common.runs cimport copy, fill
 from linalg.dense cimport cholesky, cholesky_solve, dot, solve_lower, solve_upper, symmetric_eigen
 
 

@@ -6,7 +6,8 @@ the lowest point, and its status must not be given.
 
 from libc.math cimport INFINITY, fabs
 
-from common.base cimport BOUNDARY, NOT_CONVERGED, Arena, Status, interrupted
+from common.arena cimport Arena, interrupted
+from common.status cimport BOUNDARY, NOT_CONVERGED, Status
 
 
 cdef extern from *:
