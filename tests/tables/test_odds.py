@@ -87,7 +87,9 @@ def test_mantel_haenszel_statuses():
     strata = [[[[3, 0], [2, 4]]], [[[0, 3], [2, 4]]], [[[3, 1], [0, 0]]], [[[3, np.nan], [2, 4]]]]
     fit = ct.mantel_haenszel(strata, errors="ignore")
     assert [one.status.name for one in fit] == ["UNDEFINED", "UNDEFINED", "TOO_FEW", "INVALID"]
-    assert np.isnan([fit.estimate, fit.test.statistic, fit.homogeneity.df]).all()
+    assert np.isnan([fit.estimate, fit.homogeneity.df]).all()
+    assert fit.test.ok.tolist() == [True, True, False, False]
+    assert_allclose(fit.test.statistic, [3.2, 8 / 7, np.nan, np.nan])
 
 
 @pytest.mark.parametrize("function", [ct.log_odds_ratio, ct.mantel_haenszel])

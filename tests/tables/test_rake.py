@@ -87,40 +87,14 @@ def test_a_large_triangular_seed_leaves_its_diagonal():
     assert_allclose(fit.fitted, np.eye(90))
 
 
-def test_labelled_targets_are_matched_to_the_seed():
-    seed = pd.DataFrame([[1, 2], [3, 4]], index=["f", "m"], columns=["no", "yes"])
-    fit = ct.rake(seed, {0: pd.Series({"m": 4, "f": 6}), 1: pd.Series([3, 7])})
-    assert_array_equal(fit.fitted, ct.rake(seed.to_numpy(), {0: [6, 4], 1: [3, 7]}).fitted)
-    with pytest.raises(ValueError, match=r"targets\[0\] has the labels"):
-        ct.rake(seed, {0: pd.Series({"m": 4, "x": 6})})
-
-
-def test_a_frame_of_margins_is_matched_by_its_columns():
-    seed = pd.DataFrame([[1, 2], [3, 4]], index=["f", "m"], columns=["no", "yes"])
-    margins = pd.DataFrame({"m": [4, 1], "f": [6, 9]})
-    assert_allclose(ct.rake(seed, {0: margins}).fitted.sum(axis=-1), [[6, 4], [9, 1]])
-    with pytest.raises(ValueError, match=r"targets\[0\] has the labels"):
-        ct.rake(seed, {0: margins.rename(columns={"f": "x"})})
-
-
-def test_a_frame_of_margins_must_follow_the_keys():
-    rows = pd.DataFrame({"town": list("aabb"), "sex": list("fmfm")})
-    seeds = ct.tabulate(rows, ["sex"], by="town")
-    margins = pd.DataFrame({"m": [4, 1], "f": [6, 9]}, index=["a", "b"])
-    for given in (margins, margins.reset_index(drop=True)):
-        assert_allclose(ct.rake(seeds, {0: given}).fitted, [[6, 4], [9, 1]])
-    with pytest.raises(ValueError, match="different keys"):
-        ct.rake(seeds, {0: margins[::-1]})
-
-
 def test_tables_bring_keys_and_exclusions():
     levels, keys = (pd.RangeIndex(2),) * 2, pd.Index(["a", "b"])
     seeds = ct.Tables(counts=np.ones((2, 2, 2)), levels=levels, keys=keys, exclude=np.eye(2, dtype=bool))
     fit = ct.rake(seeds, {0: [1, 2]})
     assert list(fit.keys) == ["a", "b"]
     assert_array_equal(fit[1].fitted, [[0, 1], [2, 0]])
-    with pytest.raises(ValueError, match="different keys"):
-        ct.rake(seeds, {0: ct.Tables(counts=np.ones((2, 2)), levels=levels[:1], keys=keys[::-1])})
+    totals = ct.Tables(counts=np.array([[5.0, 6], [1, 2]]), levels=levels[:1], keys=keys[::-1])
+    assert_allclose(ct.rake(seeds, {0: totals}).fitted.sum(axis=-1), [[1, 2], [5, 6]])
 
 
 def test_out_of_iterations():

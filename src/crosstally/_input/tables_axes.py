@@ -26,6 +26,7 @@ def read_axis(axis: pd.Index, argument: str) -> tuple[pd.Index, Scale, Flags]:
     """The labels of a frame's rows or columns that are not missing, their scale, and where they stand."""
     if is_unlabelled(axis):
         return axis, Scale(ordered=True), np.ones(len(axis), bool)
+    axis = axis.get_level_values(0) if axis.nlevels == 1 else axis  # as `value_counts` of one column makes it
     parts = [plain_index(axis.get_level_values(i)) for i in range(axis.nlevels)]
     # pandas fills the unused levels of a MultiIndex with empty text, so only its first level can be blank.
     missing = np.logical_or.reduce([_is_blank(parts[0]), *(part.isna() for part in parts)])

@@ -40,6 +40,11 @@ class TableBatch:
         return cell_axes(self.levels, self.shape)
 
     @property
+    def names(self) -> tuple[Hashable, ...]:
+        """Of the axes, None for one that has none; empty for an array."""
+        return tuple(axis.name for axis in self.levels or ())
+
+    @property
     def ordered(self) -> bool:
         """Whether the order of every axis means something; true of tables with no labels."""
         return all(scale.ordered for scale in self.scales)
@@ -108,14 +113,13 @@ class TableBatch:
         levels = tuple(labels.rename(axis.name) for axis in self.levels)
         return self._spread(axes, levels, scales=(scale,) * len(levels))
 
-    def on_scale(self, needs: str, *, least: int = 3, warns: bool = True) -> "TableBatch":
+    def on_scale(self, needs: str, *, least: int = 3) -> "TableBatch":
         """The tables with their last axis as a scale: it keeps unused grades, and `warn_of_order` has its say."""
         if self.levels is None:
             return self
         from .tables_axes import with_grades
 
-        if warns:
-            self.warn_of_order(needs, least=least)
+        self.warn_of_order(needs, least=least)
         return self._spread(self.levels, (*self.levels[:-1], with_grades(self.levels[-1], self.scales[-1])))
 
     def warn_of_order(self, needs: str, *, least: int = 3) -> None:

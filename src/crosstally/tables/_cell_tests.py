@@ -1,7 +1,6 @@
 """A likelihood-ratio test for each cell of a table."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -9,10 +8,10 @@ from .._core.checks import check_iteration, check_limit
 from .._core.results import Test
 from .._core.runner import Runner
 from .._core.status import Status
-from .._core.types import Errors, Progress
+from .._core.types import Errors, Progress, TablesLike
 from .._input.tables import INVALID_COUNTS
 from .._kernels import ipf
-from ._design import mask_rows
+from ._design import MaskLike, ModelLike, mask_rows
 from ._loglinear import fit_tables, read_problem
 
 #: The cells of one table. Each is a fit of the whole table, so the time grows with the square.
@@ -20,10 +19,10 @@ MAX_TESTED_CELLS = 250_000
 
 
 def cell_tests(
-    tables: Any,
-    model: Any = "independence",
+    tables: TablesLike,
+    model: ModelLike = "independence",
     *,
-    exclude: Any = None,
+    exclude: MaskLike | None = None,
     ndim: int = 2,
     tol: float = 1e-10,
     max_iter: int = 1000,

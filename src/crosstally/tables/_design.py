@@ -1,7 +1,8 @@
 """Log-linear models as the kernels take them: each margin gives each cell a label."""
 
 import math
-from collections.abc import Iterable, Sequence
+import re
+from collections.abc import Hashable, Iterable, Sequence
 from functools import lru_cache
 from numbers import Integral
 from typing import Any, TypeAlias
@@ -10,12 +11,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._core.checks import check_choice, check_limit
-from .._core.types import Flags, Shape
+from .._core.types import Flags, Shape, TablesLike
 from .._kernels import ipf
 
 Axes: TypeAlias = tuple[int, ...]
 #: The margins of a hierarchical model, or the name of a symmetric one.
 Terms: TypeAlias = tuple[Axes, ...] | str
+#: A model as users give it: by name, as a formula, or as margins, each an axis or several by number or name.
+ModelLike: TypeAlias = str | Iterable[Hashable | Sequence[Hashable]]
+#: "diagonal", a Boolean mask with or without labels, or a list of cells by label.
+MaskLike: TypeAlias = TablesLike | set[tuple[Hashable, ...]]
 
 #: The cells of one table times the margins of its model.
 MAX_CELL_MARGINS = 200_000_000
@@ -27,16 +32,26 @@ MODELS = ("equiprobability", "independence", "saturated", *SYMMETRIC_MODELS, *OF
 _REMEMBERED_SIZE = 100_000  # cells times margins, at 8 bytes each
 
 
-def read_model(model: Any, shape: Shape) -> Terms:
-    """The terms of a model given by name or by its margins, with no margin inside another."""
+def read_model(model: ModelLike, shape: Shape, names: Sequence[Hashable] = ()) -> Terms:
+    """The terms of a model, with no margin inside another. `names` are those of the axes."""
     if isinstance(model, str):
-        return _named_terms(check_choice(model, "model", MODELS), shape)
+        if model in MODELS or not (model in names or re.search(r"[~+*:]", model)):
+            return _named_terms(check_choice(model, "model", MODELS), shape)
+        model = _formula_margins(model)
     if not isinstance(model, Iterable):
         raise TypeError(f"model must be a name or a list of margins such as [(0, 1), (2,)], not {model!r}")
-    margins = {frozenset(read_axes(margin, len(shape), "model")) for margin in model}
+    margins = {frozenset(read_axes(margin, len(shape), "model", names)) for margin in model}
     if not margins:
         raise ValueError("model must list at least one margin; [()] is equiprobability")
     return largest_first((tuple(sorted(own)) for own in margins if not any(own < other for other in margins)), shape)
+
+
+def _formula_margins(formula: str) -> list[list[str]]:
+    """The margins of R's ``~ a*b + c``. The model is hierarchical, so ``a:b`` brings in a and b as well."""
+    terms = formula.rpartition("~")[2].split("+")
+    return [[name.strip().strip("`") for name in re.split(r"[*:]", term)] for term in terms if term.strip() != "1"] or [
+        []
+    ]
 
 
 @lru_cache(maxsize=64)
@@ -48,17 +63,27 @@ def _named_terms(model: str, shape: Shape) -> Terms:
     return (tuple(range(len(shape))) if model == "saturated" else (),)
 
 
-def read_axes(given: Any, ndim: int, argument: str) -> Axes:
-    """An axis or several, counted within one table."""
-    axes = tuple(given) if np.iterable(given) and not isinstance(given, str) else (given,)
-    if not all(isinstance(axis, Integral) and not isinstance(axis, bool) for axis in axes):
-        raise TypeError(f"{argument} must give each margin as an axis number or a tuple of them, not {given!r}")
+def read_axes(given: Any, ndim: int, argument: str, names: Sequence[Hashable] = ()) -> Axes:
+    """An axis or several, each by its name or by its number within one table."""
+    axes = []
+    for axis in given if np.iterable(given) and not isinstance(given, str) else (given,):
+        if isinstance(axis, Integral) and not isinstance(axis, bool):
+            axes.append(int(axis))
+        elif isinstance(axis, Hashable) and axis is not None and list(names).count(axis) == 1:
+            axes.append(names.index(axis))
+        elif isinstance(axis, str) and any(name is not None for name in names):
+            raise ValueError(f"{argument} has the axis {axis!r}, which is not one of the tables' axes {list(names)}")
+        else:
+            raise TypeError(
+                f"{argument} must give each margin as an axis number or a tuple of them, not {given!r}; "
+                "only labelled tables have names for their axes"
+            )
     if not all(-ndim <= axis < ndim for axis in axes):
         raise ValueError(f"{argument} has the margin {given!r}, but one table has {ndim} axes (see ndim)")
-    axes = tuple(int(axis) % ndim for axis in axes)
+    axes = [axis % ndim for axis in axes]
     if len(set(axes)) < len(axes):
         raise ValueError(f"{argument} has the margin {given!r}, which repeats an axis")
-    return axes
+    return tuple(axes)
 
 
 def largest_first(margins: Iterable[Axes], shape: Shape) -> tuple[Axes, ...]:

@@ -1,31 +1,53 @@
 """Log-linear models by maximum likelihood."""
 
-from functools import partial
+import math
+from functools import cached_property, partial
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from .._core.batch import Batch
-from .._core.checks import check_choice, check_iteration, check_limit
+from .._core.checks import check_choice, check_integer, check_iteration, check_limit
 from .._core.records import record, shared
 from .._core.results import Result
 from .._core.runner import Runner
-from .._core.types import Codes, Errors, Flags, Floats, Index, Indices, PerFit, PerFitCount, Progress, Shape
-from .._inference.likelihood import Likelihood
-from .._input.arrays import flatten_batch
+from .._core.types import (
+    Codes,
+    Errors,
+    Flags,
+    Floats,
+    Index,
+    Indices,
+    Inference,
+    PerFit,
+    PerFitCount,
+    Progress,
+    Shape,
+    TablesLike,
+    per_fit,
+)
+from .._inference.distributions import chi2_sf
+from .._inference.likelihood import Likelihood, response_fingerprint
+from .._inference.small_samples import asymptotic_note, check_inference
 from .._input.tables import INVALID_COUNTS, TableBatch, as_tables
 from .._input.tables_container import cell_axes
-from .._kernels import ipf
+from .._kernels import exact, ipf
 from ._design import (
+    MODELS,
     OFF_DIAGONAL_MODELS,
     SYMMETRIC_MODELS,
-    Axes,
+    MaskLike,
+    ModelLike,
     Terms,
     design_for,
     mask_rows,
     read_model,
 )
-from ._parameters import LoglinearTerm, estimate_terms
+from ._parameters import LoglinearTerm, TermDict, estimate_terms
+
+#: Where most expected counts are below this, the summary says that its p-value is asymptotic.
+SMALL_COUNT = 5
+_NOT_WHOLE = f"{INVALID_COUNTS}, or the counts of an exact test are not whole or pass {exact.MAX_TOTAL:,} in all"
 
 
 @record
@@ -41,12 +63,17 @@ class LoglinearResult(Result):
     df : float or ndarray
         The included cells with a positive fit, less the rank of the design on those cells.
     pvalue : float or ndarray
-        Of `g2`.
+        Of `g2`: from the chi-squared distribution, or under "small-sample" exact given the margins.
+    pvalue_x2 : float or ndarray
+        Of `x2`, always from the chi-squared distribution.
     iterations : int or ndarray
         Sweeps of proportional fitting, and any Newton steps after them.
     model : str or tuple of margins
     levels : tuple of pandas.Index, or None
         The labels of each axis, if the tables had any.
+    inference : {"asymptotic", "small-sample"}
+    n_draws : int or None
+        The random tables behind an exact `pvalue`.
     """
 
     fitted: Floats
@@ -61,8 +88,17 @@ class LoglinearResult(Result):
     _counts: Floats
     _common_exclude: Flags | None = shared()
     _own_exclude: Flags | None
+    inference: Inference = shared(default="asymptotic")
+    n_draws: int | None = shared(default=None)
 
     _title = "Log-linear model"
+
+    @cached_property
+    def pvalue_x2(self) -> PerFit:
+        """The asymptotic p-value of Pearson's statistic."""
+        pvalue = chi2_sf(self._flat(self.x2), self._flat(self.df))
+        pvalue.flags.writeable = False
+        return per_fit(pvalue.reshape(self.batch_shape))
 
     @property
     def observed(self) -> Floats:
@@ -102,23 +138,24 @@ class LoglinearResult(Result):
         np.copyto(values, np.nan, where=self.exclude)
         return values
 
-    def parameters(self) -> dict[Axes, LoglinearTerm]:
+    def parameters(self) -> dict[Any, LoglinearTerm]:
         """The terms of a hierarchical model, coded to sum to zero along each of their axes.
 
         Returns
         -------
         dict
             From each subset of a margin, as a sorted tuple of axes, to its `estimate`, `se` (Poisson)
-            and `statistic`. ``()`` is the constant. They are NaN at ``BOUNDARY``, where some are
-            infinite, and where excluded cells leave the terms unidentified.
+            and `statistic`. ``()`` is the constant, and the axes' names find a term too. They are NaN at
+            ``BOUNDARY``, where some are infinite, and where excluded cells leave the terms unidentified.
         """
         terms = read_model(self.model, self._shape)
         if isinstance(terms, str):
             raise ValueError(f"parameters needs a hierarchical model, and {terms!r} is not one")
         fitted = self._flat(self.fitted)
-        return estimate_terms(
+        found = estimate_terms(
             Batch.of(self), self._design(), terms, fitted, self._mask_rows(), self._flat(self.status), self._row_axes()
         )
+        return TermDict(found, len(self._shape), [axis.name for axis in self.levels or ()])
 
     @property
     def _shape(self) -> Shape:
@@ -144,12 +181,35 @@ class LoglinearResult(Result):
         return leverages.reshape(self.fitted.shape)
 
     def _likelihood(self, argument: str) -> Likelihood:
-        counts = flatten_batch(self._counts, len(self._shape))
-        axes = tuple(range(1, counts.ndim))
-        # Neither figure changes when the tables are aligned on their labels.
+        counts = self.observed.reshape(*self.batch_shape, math.prod(self._shape))
+        # Without its zeros a table has the same fingerprint once it is aligned on more labels.
+        fingerprint = response_fingerprint(counts, keep=counts != 0)
         with np.errstate(invalid="ignore", over="ignore"):
-            signature = counts.sum(axes, np.float64) + counts.max(axes)
-        return Likelihood(self.g2, -self.df, "log-linear", signature.reshape(self.batch_shape))
+            return Likelihood(self.g2, -self.df, "log-linear", counts.sum(axis=-1), fingerprint)
+
+    def _model(self) -> str:
+        if isinstance(self.model, str):
+            return self.model
+        names = [str(name) for name in self._row_axes()]
+        return " + ".join("*".join(names[axis] for axis in margin) or "1" for margin in self.model)
+
+    def _notes(self) -> list[str]:
+        if self.inference == "small-sample":
+            return [f"pvalue is exact given the margins, from {self.n_draws:,} random tables."]
+        cells = tuple(range(len(self.batch_shape), self.fitted.ndim))
+        counted = ~self.exclude & (self.fitted > 0)
+        small = 2 * (counted & (self.fitted < SMALL_COUNT)).sum(cells) > counted.sum(cells)
+        if not (n := np.count_nonzero(small & (self.df > 0))):
+            return []
+        where = f" in {n:,} {'fit' if n == 1 else 'fits'}" if self.batch_shape else ""
+        note = asymptotic_note(f"most expected counts are below {SMALL_COUNT}{where}")
+        offered = _has_exact_test(read_model(self.model, self._shape), self._shape, self._mask_rows())
+        return [note if offered else f"{note} That tests only independence in two-way tables."]
+
+    def _fit_columns(self) -> dict[str, Any]:
+        columns = super()._fit_columns()
+        iterations = columns.pop("iterations")
+        return columns | {"pvalue_x2": self.pvalue_x2, "iterations": iterations}
 
     def _row_axes(self) -> dict[str, Any]:
         return cell_axes(self.levels, self._shape)
@@ -159,11 +219,14 @@ class LoglinearResult(Result):
 
 
 def loglinear(
-    tables: Any,
-    model: Any = "independence",
+    tables: TablesLike,
+    model: ModelLike = "independence",
     *,
-    exclude: Any = None,
+    exclude: MaskLike | None = None,
     ndim: int = 2,
+    inference: Inference = "asymptotic",
+    n_draws: int = 9999,
+    seed: int = 0,
     tol: float = 1e-10,
     max_iter: int = 1000,
     errors: Errors = "warn",
@@ -174,19 +237,26 @@ def loglinear(
 
     Parameters
     ----------
-    tables : array_like of shape (..., *shape), Tables or a pandas crosstab
+    tables : array_like of shape (..., *shape), or labelled tables
         Non-negative counts, which need not be whole.
     model : str or list of margins
-        The margins to fit, such as ``[(0, 1), (2,)]``; or "equiprobability", "independence" or
+        The margins to fit, such as ``[(0, 1), (2,)]``, or by the axes' names
+        ``[("sex", "age"), "vote"]`` or ``"sex*age + vote"``; or "equiprobability", "independence" or
         "saturated"; or a model for square tables: "symmetry", "quasi-symmetry",
         "symmetric-independence" (m_ij = a_i a_j), and "quasi-independence" and
         "quasi-equiprobability", which leave out the diagonal. The square models first align labelled
         tables on the union of their labels, and a mask refers to the aligned table.
-    exclude : "diagonal" or Boolean array_like, optional
-        Structural zeros: one mask for all tables, or one for each. They join those of the model and of
-        `Tables`. An excluded cell is fitted at its count, and adds nothing to any statistic.
+    exclude : "diagonal", Boolean array_like or list of cells, optional
+        Structural zeros: one mask for all tables, or one for each. Labelled tables also take a labelled mask
+        or a list of cells by label. They join those of the model and of `Tables`.
+        An excluded cell is fitted at its count, and adds nothing to any statistic.
     ndim : int
         The number of axes of one table. `Tables` bring their own.
+    inference : {"asymptotic", "small-sample"}
+        "small-sample" makes `pvalue` exact given the margins. It needs independence in a two-way table of
+        whole counts with no exclusions.
+    n_draws, seed : int
+        The exact p-value is (1 + count) / (1 + n_draws), counting the random tables whose G2 is at least as large.
     tol : float
         The relative error allowed in each fitted margin.
     max_iter : int
@@ -211,9 +281,18 @@ def loglinear(
     """
     runner = Runner(errors, threads, progress)
     stopping = check_iteration(tol, max_iter)
+    is_exact = check_inference(inference) == "small-sample"
+    n_draws, seed = check_integer(n_draws, "n_draws", 1), check_integer(seed, "seed", 0, 2**64 - 1)
     given, terms, design = read_problem(tables, model, exclude, ndim)
+    if is_exact and not _has_exact_test(terms, given.shape, given.exclude):
+        raise ValueError("inference='small-sample' tests only independence in a two-way table with no excluded cell")
     batch = given.batch
-    fitted, figures, iterations, status, counts = fit_tables(given, design, stopping, runner)
+    fitted, figures, iterations, status, counts = fit_tables(given, design, stopping, runner, quiet=is_exact)
+    if is_exact:
+        kernel = partial(
+            exact.exact_chunk, tables=given.counts, n_draws=n_draws, seed=seed, pvalue=figures["pvalue"], status=status
+        )
+        runner.run(kernel, batch.size, **exact.plan(n_rows=given.shape[0], n_columns=given.shape[1], n_draws=n_draws))
     if counts is None:
         counts = given.counts.copy() if _is_borrowed(given.counts, tables) else given.counts
     mask = None if given.exclude is None else given.exclude.copy()
@@ -222,11 +301,13 @@ def loglinear(
         LoglinearResult,
         runner,
         status,
-        invalid=INVALID_COUNTS,
+        invalid=_NOT_WHOLE if is_exact else INVALID_COUNTS,
         fitted=fitted,
         **figures,
         iterations=iterations,
-        model=model if isinstance(model, str) else tuple(sorted(terms)),
+        model=model if isinstance(model, str) and model in MODELS else tuple(sorted(terms)),
+        inference=inference,
+        n_draws=n_draws if is_exact else None,
         levels=given.levels,
         _counts=counts,
         _common_exclude=mask[0] if mask is not None and common else None,
@@ -234,7 +315,13 @@ def loglinear(
     )
 
 
-def read_problem(tables: Any, model: Any, exclude: Any, ndim: int) -> tuple[TableBatch, Terms, ipf.Model]:
+def _has_exact_test(terms: Terms, shape: Shape, exclude: np.ndarray | None) -> bool:
+    return len(shape) == 2 and set(terms) == {(0,), (1,)} and (exclude is None or not exclude.any())
+
+
+def read_problem(
+    tables: TablesLike, model: ModelLike, exclude: MaskLike | None, ndim: int
+) -> tuple[TableBatch, Terms, ipf.Model]:
     """The tables as `model` sees them, with every exclusion, and the model."""
     given = as_tables(tables, ndim)
     name = model if isinstance(model, str) else None
@@ -242,7 +329,7 @@ def read_problem(tables: Any, model: Any, exclude: Any, ndim: int) -> tuple[Tabl
         given = given.square()
     if name in OFF_DIAGONAL_MODELS:
         given = given.excluding("diagonal")
-    terms = read_model(model, given.shape)
+    terms = read_model(model, given.shape, given.names)
     return given.excluding(exclude), terms, design_for(given.shape, terms)
 
 

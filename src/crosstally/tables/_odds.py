@@ -1,5 +1,6 @@
 """Odds ratios: of single tables, and common to strata."""
 
+from collections.abc import Hashable
 from functools import partial
 from numbers import Integral
 from typing import Any
@@ -9,7 +10,8 @@ import numpy as np
 from .._core.records import record
 from .._core.results import Result, Test
 from .._core.runner import Runner
-from .._core.types import Codes, Errors, Flags, Floats, PerFit, Progress
+from .._core.status import Status, warn
+from .._core.types import Codes, Errors, Flags, Floats, PerFit, Progress, TablesLike
 from .._inference.distributions import normal_interval
 from .._input.tables import INVALID_COUNTS, TableBatch, as_tables
 from .._kernels import odds
@@ -70,9 +72,9 @@ class MantelHaenszelResult(Result):
 
 
 def log_odds_ratio(
-    tables: Any,
+    tables: TablesLike,
     *,
-    cell: tuple[Any, Any] | None = None,
+    cell: tuple[Hashable, Hashable] | None = None,
     add: float = 0.5,
     add_to: AddTo = "all",
     errors: Errors = "warn",
@@ -83,11 +85,11 @@ def log_odds_ratio(
 
     Parameters
     ----------
-    tables : array_like of shape (..., r, c), Tables or crosstab
+    tables : array_like of shape (..., r, c), or labelled tables
         Cells that `Tables` excludes count as empty.
     cell : pair
         The row and column to set against all the others; needed above 2 x 2. Whole numbers are
-        positions, and anything else is a label.
+        positions, and anything else is a label; so a label 1 is written 1.0.
     add : float
         The constant for zero cells. It goes to the four cells after collapsing.
     add_to : {"all", "zero-tables", "zero-cells"}
@@ -112,10 +114,18 @@ def log_odds_ratio(
     found = as_tables(tables, fixed=True, two_by_two=cell is None)
     if cell is None and found.shape != (2, 2):
         raise ValueError(f"tables of the shape {found.shape} need cell=(row, column), to set against the rest")
-    position = read_cell(found, (0, 0) if cell is None else cell)
+    position = (0, 0) if cell is None else read_cell(found, cell)
     estimate, variance, status = collapsed_log_odds(found.counts, found.exclude, position, zeros, runner)
+    excluded = found.exclude is not None and found.exclude[0][position]
+    cause = "cell is a structural zero" if excluded else "a cell is empty; give add="
     return found.batch.finish(
-        LogOddsRatioResult, runner, status, invalid=INVALID_COUNTS, estimate=estimate, variance=variance
+        LogOddsRatioResult,
+        runner,
+        status,
+        invalid=INVALID_COUNTS,
+        explain=lambda _, code: cause if code == Status.UNDEFINED else None,
+        estimate=estimate,
+        variance=variance,
     )
 
 
@@ -148,28 +158,38 @@ def read_cell(tables: TableBatch, cell: Any) -> tuple[int, int]:
         raise ValueError(f"tables must have at least 2 rows and 2 columns, not the shape {tables.shape[-2:]}")
     if not isinstance(cell, tuple | list | np.ndarray) or np.shape(np.array(cell, object)) != (2,):
         raise TypeError(f"cell must be a pair (row, column), not {cell!r}")
+    labels = [[] if (own := tables.labels(axis)) is None else own.tolist() for axis in (-2, -1)]
+    by_label = [own.index(given) if given in own else None for given, own in zip(cell, labels, strict=True)]
     positions = []
-    for axis, given in zip((-2, -1), cell, strict=True):
-        size, labels = tables.shape[axis], [] if tables.levels is None else tables.levels[axis].tolist()
+    for given, size, found, own in zip(cell, tables.shape[-2:], by_label, labels, strict=True):
         if isinstance(given, Integral) and not isinstance(given, bool):
-            if not -size <= int(given) < size:
-                raise ValueError(f"cell {tuple(cell)} is outside tables of the shape {tables.shape[-2:]}")
-            positions.append(int(given) % size)
-        elif given in labels:
-            positions.append(labels.index(given))
+            positions.append(int(given) % size if -size <= int(given) < size else None)
+        elif found is None:
+            raise ValueError(f"cell holds {given!r}, which is neither a position nor among the labels {own[:30]}")
         else:
-            raise ValueError(f"cell holds {given!r}, which is neither a position nor among the labels {labels[:30]}")
-    return positions[0], positions[1]
+            positions.append(found)
+    if None in positions:
+        positions = by_label  # they cannot be positions
+    row, column = positions
+    if row is None or column is None:
+        raise ValueError(f"cell {tuple(cell)} is outside tables of the shape {tables.shape[-2:]}")
+    if any(found not in (None, place) for found, place in zip(by_label, positions, strict=True)):
+        taken = tuple(own[place] if own else place for own, place in zip(labels, (row, column), strict=True))
+        warn(
+            f"cell {tuple(cell)} is taken as positions, which have the labels {taken}; to pick by labels that are "
+            "whole numbers, write them as floats, such as 1.0"
+        )
+    return row, column
 
 
 def mantel_haenszel(
-    tables: Any, *, errors: Errors = "warn", threads: int | None = None, progress: Progress = None
+    tables: TablesLike, *, errors: Errors = "warn", threads: int | None = None, progress: Progress = None
 ) -> MantelHaenszelResult:
     """Mantel and Haenszel's common odds ratio of strata, sum(ad / n) / sum(bc / n), as its log.
 
     Parameters
     ----------
-    tables : array_like of shape (..., m, 2, 2), or Tables
+    tables : array_like of shape (..., m, 2, 2), or labelled tables
         Nothing is added to any cell. A stratum with an empty margin counts for nothing, so ragged
         batches are padded with zeros. The last batch axis of two-way `Tables` holds the strata,
         and the cells that it excludes count as empty.
@@ -177,8 +197,8 @@ def mantel_haenszel(
     Returns
     -------
     MantelHaenszelResult
-        A common odds ratio of 0 or infinity is ``UNDEFINED``, and no stratum that counts is ``TOO_FEW``.
-        `test` is NaN where the fractional counts of a stratum add up to 1 or less.
+        A common odds ratio of 0 or infinity is ``UNDEFINED``, but keeps its `test`. No stratum that
+        counts is ``TOO_FEW``. `test` is ``UNDEFINED`` where the fractional counts of a stratum add up to 1 or less.
 
     Notes
     -----
@@ -193,7 +213,10 @@ def mantel_haenszel(
     runner = Runner(errors, threads, progress)
     found = as_tables(tables, 3, fixed=True, two_by_two=True)
     if found.shape[1:] != (2, 2):
-        raise ValueError(f"tables must hold 2 x 2 strata, in the shape (..., m, 2, 2), but one fit has {found.shape}")
+        raise ValueError(
+            f"tables must hold 2 x 2 strata, in the shape (..., m, 2, 2), but one fit has {found.shape}"
+            + ("; the strata come first, unlike in R" if found.shape[:2] == (2, 2) else "")
+        )
     batch, m = found.batch, found.shape[0]
     estimate, se, status = batch.floats(), batch.floats(), batch.statuses()
     association, homogeneity = np.empty((3, batch.size)), np.empty((3, batch.size))
@@ -207,13 +230,22 @@ def mantel_haenszel(
         status=status,
     )
     runner.run(kernel, batch.size, cost=odds.mantel_haenszel_cost(m))
+    untested = np.where(status > Status.UNDEFINED, status, np.uint8(Status.UNDEFINED))
+    test_status = np.where((status <= Status.UNDEFINED) & np.isfinite(association[0]), np.uint8(Status.OK), untested)
+
+    def explain(k: int, code: Status) -> str | None:
+        if code == Status.UNDEFINED:
+            return f"the common odds ratio is {'0' if estimate[k] < 0 else 'infinite'}; its test stands"
+        return "every stratum has an empty row or column" if code == Status.TOO_FEW else None
+
     return batch.finish(
         MantelHaenszelResult,
         runner,
         status,
         invalid=INVALID_COUNTS,
+        explain=explain,
         estimate=estimate,
         se=se,
-        test=batch.test(status, *association),
+        test=batch.test(test_status, *association),
         homogeneity=batch.test(status, *homogeneity),
     )

@@ -1,5 +1,6 @@
 """The terms of a hierarchical log-linear model, coded to sum to zero."""
 
+from collections.abc import Hashable, Sequence
 from functools import partial
 from itertools import combinations
 from typing import Any
@@ -14,7 +15,7 @@ from .._core.status import Status
 from .._core.types import Codes, Floats, Shape
 from .._inference.distributions import normal_interval, normal_pvalue
 from .._kernels import ipf
-from ._design import Axes
+from ._design import Axes, read_axes
 
 _BLOCK = 1 << 20  # doubles of covariance factors held at once
 
@@ -49,6 +50,26 @@ class LoglinearTerm(Result):
 
     def _row_columns(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("estimate", "se", "statistic", "pvalue") if self._axes}
+
+
+class TermDict(dict[Any, LoglinearTerm]):
+    """Terms by their sorted axes, which may also be asked for by name."""
+
+    def __init__(self, terms: dict[Axes, LoglinearTerm], ndim: int, names: Sequence[Hashable]) -> None:
+        super().__init__(terms)
+        self._ndim, self._names = ndim, tuple(names)
+
+    def __missing__(self, key: Any) -> LoglinearTerm:
+        try:
+            axes = read_axes(key, self._ndim, "parameters", self._names)
+        except (TypeError, ValueError):
+            raise KeyError(key) from None
+        if axes in self:
+            return self[axes]
+        raise KeyError(f"{key!r}; name its axes in the tables' order" if tuple(sorted(axes)) in self else key)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (dict(self),)
 
 
 def estimate_terms(

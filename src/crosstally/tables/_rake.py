@@ -1,8 +1,7 @@
 """Raking: scaling tables to given margins."""
 
 import math
-import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from itertools import combinations
 from typing import Any, NamedTuple
@@ -14,10 +13,11 @@ from .._core.checks import check_iteration
 from .._core.records import record, shared
 from .._core.results import Result
 from .._core.runner import Runner
-from .._core.types import Errors, Flags, Floats, Index, PerFit, PerFitCount, Progress, Shape
+from .._core.status import Status
+from .._core.types import Errors, Flags, Floats, Index, PerFit, PerFitCount, Progress, Shape, TablesLike
 from .._input.arrays import as_floats, batch_positions, broadcast_batches
-from .._input.tables import TableBatch, as_tables
-from .._input.tables_container import Tables, cell_axes
+from .._input.tables import TableBatch, as_tables, has_labels
+from .._input.tables_container import cell_axes
 from .._kernels import ipf
 from ._design import Axes, design_for, largest_first, read_axes
 
@@ -53,19 +53,22 @@ class _Target(NamedTuple):
     #: Sorted, and `values` has them in this order after its batch axes.
     axes: Axes
     values: Floats
-    keys: Index | None
 
     @property
     def batch_shape(self) -> Shape:
         return self.values.shape[: self.values.ndim - len(self.axes)]
+
+    def of_fit(self, batch: Shape, position: int) -> "_Target":
+        whole = np.broadcast_to(self.values, batch + self.values.shape[len(self.batch_shape) :])
+        return self._replace(values=whole[np.unravel_index(position, batch)])
 
     def summed_to(self, axes: set[int]) -> Floats:
         return self.values.sum(tuple(i - len(self.axes) for i, axis in enumerate(self.axes) if axis not in axes))
 
 
 def rake(
-    seed: Any,
-    targets: Mapping[Any, Any],
+    seed: TablesLike,
+    targets: Mapping[Any, TablesLike],
     *,
     ndim: int = 2,
     tol: float = 1e-9,
@@ -78,13 +81,14 @@ def rake(
 
     Parameters
     ----------
-    seed : array_like of shape (..., *shape), Tables or a pandas crosstab
+    seed : array_like of shape (..., *shape), or labelled tables
         Non-negative values. A zero stays zero, and so does a cell that `Tables` exclude.
     targets : dict
-        From an axis or a tuple of axes, counted within one table, to that margin, with its axes in the
-        order written. Leading batch axes broadcast with each other and with the seed's. If the seed has
-        labels, a target that is a pandas Series or frame, or `Tables`, is matched to them. A frame
-        for one axis has a row per fit, and its index must hold the keys of a keyed seed, in their order.
+        From an axis or a tuple of axes, by name or by number within one table, to that margin. An array has
+        the axes in the order written, and its leading batch axes broadcast with the others' and the seed's.
+        A dict by label, a Series, a frame or `Tables` is matched to the seed by axis names and labels. Its
+        further levels, or the rows of a frame for one axis, are keys, which are matched to those of the seed
+        or of the other targets.
     ndim : int
         The number of axes of one table. `Tables` bring their own.
     tol : float
@@ -113,10 +117,10 @@ def rake(
     runner = Runner(errors, threads, progress)
     tol, max_iter = check_iteration(tol, max_iter)
     given = as_tables(seed, ndim, argument="seed")
-    wanted = _read_targets(targets, given)
+    wanted, keyed = _read_targets(targets, given)
     design = design_for(given.shape, tuple(target.axes for target in wanted), raking=True)
     shapes = {target.name: target.batch_shape for target in wanted}
-    batch = _common_batch(given.batch, wanted, broadcast_batches({"seed": given.batch.shape, **shapes}))
+    batch = _whole_batch(given.batch, keyed, broadcast_batches({"seed": given.batch.shape, **shapes}))
     own_shape = broadcast_batches(shapes)
 
     totals = np.empty((*own_shape, design.n_labels))
@@ -125,13 +129,14 @@ def rake(
     seeds = given.counts if given.exclude is None else np.where(given.exclude, 0.0, given.counts)
     cells = math.prod(given.shape)
     fitted, gap, iterations, status = batch.floats(*given.shape), batch.floats(), batch.integers(), batch.statuses()
+    seed_rows = batch_positions(given.batch.shape, batch.shape)
     kernel = partial(
         ipf.rake_chunk,
         model=design,
         tol=tol,
         max_iter=max_iter,
         seeds=seeds.reshape(-1, cells),
-        seed_rows=batch_positions(given.batch.shape, batch.shape),
+        seed_rows=seed_rows,
         targets=totals.reshape(-1, totals.shape[-1]),
         target_rows=batch_positions(own_shape, batch.shape),
         contradictory=_contradictory(wanted, own_shape, tol).reshape(-1).view(np.uint8),
@@ -141,11 +146,18 @@ def rake(
         status=status,
     )
     runner.run(kernel, batch.size, **design.plan("rake"))
+
+    def explain(k: int, status: Status) -> str | None:
+        if status != Status.INFEASIBLE:
+            return None
+        return _conflict([target.of_fit(batch.shape, k) for target in wanted], seeds[seed_rows[k]], given, tol)
+
     return batch.finish(
         RakeResult,
         runner,
         status,
         invalid="seed or targets holds a negative, infinite or NaN value",
+        explain=explain,
         fitted=fitted,
         gap=gap,
         iterations=iterations,
@@ -153,75 +165,67 @@ def rake(
     )
 
 
-def _read_targets(targets: Any, seed: TableBatch) -> list[_Target]:
+def _read_targets(targets: Any, seed: TableBatch) -> tuple[list[_Target], Batch]:
+    """The targets, largest first, and the batch whose keys they were matched to."""
     if not isinstance(targets, Mapping):
         raise TypeError(
             f"targets must be a dict from an axis or a tuple of axes to a margin, not {type(targets).__name__}"
         )
     if not targets:
         raise ValueError("targets must hold at least one margin")
-    found = [_read_target(key, margin, seed) for key, margin in targets.items()]
+    written = {f"targets[{key!r}]": read_axes(key, len(seed.shape), "targets", seed.names) for key in targets}
+    margins, keyed = dict(zip(written, targets.values(), strict=True)), seed.batch
+    if any(map(has_labels, margins.values())):
+        from ._targets import match_targets
+
+        margins, keyed = match_targets(margins, written, seed)
+    found = [_sorted_target(name, axes, margins[name], seed.shape) for name, axes in written.items()]
     order = largest_first({target.axes for target in found}, seed.shape)
-    return sorted(found, key=lambda target: order.index(target.axes))
+    return sorted(found, key=lambda target: order.index(target.axes)), keyed
 
 
-def _read_target(key: Any, margin: Any, seed: TableBatch) -> _Target:
-    name, axes = f"targets[{key!r}]", read_axes(key, len(seed.shape), "targets")
-    values, lengths = as_floats(margin, name), tuple(seed.shape[axis] for axis in axes)
-    labels = _labels(margin)
-    n_leading = len(labels) - len(axes)  # labelled axes that belong to the batch
-    if seed.levels is not None and n_leading >= 0:
-        for place, (axis, own) in enumerate(zip(axes, labels[n_leading:], strict=True)):
-            values = _matched(values, place - len(axes), own, seed.levels[axis], name)
+def _sorted_target(name: str, axes: Axes, margin: Any, shape: Shape) -> _Target:
+    values, lengths = as_floats(margin, name), tuple(shape[axis] for axis in axes)
     split = values.ndim - len(axes)
     if split < 0 or values.shape[split:] != lengths:
         raise ValueError(f"{name} must end in the shape {lengths}, as that margin of seed does, not {values.shape}")
-    values = values.transpose(*range(split), *(split + np.argsort(axes)))
-    keys = margin.keys if isinstance(margin, Tables) else None
-    if keys is None and seed.batch.keys is not None and n_leading == split > 0 and not _is_numbering(labels[0]):
-        keys = labels[0]
-    return _Target(name, tuple(sorted(axes)), values, keys)
+    return _Target(name, tuple(sorted(axes)), values.transpose(*range(split), *(split + np.argsort(axes))))
 
 
-def _labels(margin: Any) -> list[Index]:
-    pandas = sys.modules.get("pandas")
-    if pandas is not None and isinstance(margin, pandas.Series | pandas.DataFrame):
-        return margin.axes
-    return list(margin.levels) if isinstance(margin, Tables) else []
+def _whole_batch(seed: Batch, keyed: Batch, shape: Shape) -> Batch:
+    """Keys last only where they run along the first axis of the whole batch."""
+    along = len(keyed.shape) == len(shape) and keyed.shape[:1] == shape[:1]
+    n_dropped = None if seed.n_dropped is None else seed.n_dropped[batch_positions(seed.shape, shape)]
+    units = seed.units if seed.shape == shape else None
+    return Batch(shape, keyed.keys if along else None, n_unkeyed=seed.n_unkeyed, n_dropped=n_dropped, units=units)
 
 
-def _is_numbering(index: Index) -> bool:
-    """Whether this is pandas' own numbering, which is no label."""
-    import pandas as pd
+def _conflict(targets: list[_Target], seed: Floats, tables: TableBatch, tol: float) -> str:
+    """Why one fit has no solution."""
 
-    return isinstance(index, pd.RangeIndex)
+    def cell(axes: Sequence[int], place: Sequence[int]) -> str:
+        labels = [
+            int(i) if tables.levels is None else tables.levels[axis][i : i + 1].tolist()[0]
+            for axis, i in zip(axes, place, strict=True)
+        ]
+        return repr(labels[0] if len(labels) == 1 else tuple(labels))
 
-
-def _matched(values: Floats, axis: int, own: Index, levels: Index, name: str) -> Floats:
-    """Put one axis of a target in the order of the seed's labels."""
-    from .._input.labels import find_labels, plain_index
-
-    if own.is_unique and len(own) == len(levels):
-        positions = find_labels(plain_index(own.to_flat_index()), levels)
-        if (positions >= 0).all():
-            return values.take(positions, axis)
-    if _is_numbering(own):
-        return values
-    raise ValueError(f"{name} has the labels {own.tolist()}, but seed has {levels.tolist()}")
-
-
-def _common_batch(seed: Batch, targets: list[_Target], shape: Shape) -> Batch:
-    """Keys come from any argument that has the whole batch's axes."""
-    keyed = [("seed", seed.shape, seed.keys), *((t.name, t.batch_shape, t.keys) for t in targets)]
-    found = [
-        (name, keys)
-        for name, own, keys in keyed
-        if keys is not None and len(own) == len(shape) and own[:1] == shape[:1]
-    ]
-    for name, keys in found[1:]:
-        if not keys.equals(found[0][1]):
-            raise ValueError(f"{name} and {found[0][0]} have different keys")
-    return Batch(shape, found[0][1] if found else None, n_unkeyed=seed.n_unkeyed)
+    totals = [float(target.values.sum()) for target in targets]
+    if max(totals) - min(totals) > tol * min(totals):
+        listed = ", ".join(f"{total:.12g} in {target.name}" for total, target in zip(totals, targets, strict=True))
+        return f"the totals differ: {listed}; rescale them to one total"
+    for first, second in combinations(targets, 2):
+        common = set(first.axes) & set(second.axes)
+        mine, theirs = first.summed_to(common), second.summed_to(common)
+        if (apart := np.abs(mine - theirs) > tol * totals[0]).any():
+            place = tuple(np.argwhere(apart)[0])
+            both = f"{mine[place]:.12g} and {theirs[place]:.12g}"
+            return f"{first.name} and {second.name} give {cell(sorted(common), place)} the totals {both}"
+    for target in targets:
+        others = tuple(axis for axis in range(seed.ndim) if axis not in target.axes)
+        if (empty := (target.values > 0) & ~seed.any(others)).any():
+            return f"{target.name} has a total for {cell(target.axes, np.argwhere(empty)[0])}, where seed is empty"
+    return "the zeros of seed, or of the targets, leave no table with all these margins"
 
 
 def _contradictory(targets: list[_Target], shape: Shape, tol: float) -> Flags:

@@ -1,19 +1,27 @@
 """The response functions of Grizzle, Starmer and Koch, with their covariances."""
 
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._core.checks import check_choice, check_limit
 from .._core.runner import Runner
 from .._core.types import Codes, Floats, Indices, Shape
 from .._input.arrays import as_floats
+from .._input.tables import TableBatch, has_labels
 from .._kernels import responses
 from ._zeros import ZeroRule
 
 NAMED = ("logit", "cumulative-logit", "proportion", "mean")
+
+#: One of those names, or steps, each a matrix, "log" or "exp".
+ResponseLike: TypeAlias = Literal["logit", "cumulative-logit", "proportion", "mean"] | Sequence[ArrayLike]
+#: A number per category, in their order or by label.
+ScoresLike: TypeAlias = ArrayLike | Mapping[Any, float]
 
 #: Functions that are correlated with each other: those of one sample, or all that a list of steps gives.
 MAX_CORRELATED_FUNCTIONS = 2_000
@@ -34,6 +42,14 @@ class Response:
     steps: Indices
     #: The scores of a mean, or the matrices of the steps.
     numbers: Floats
+    #: Of two categories, the one whose logit or proportion this is; None if it has no label and was not named.
+    event: Hashable = None
+
+    def describe(self) -> str:
+        """For a summary's heading."""
+        if self.name == "steps":
+            return "response by steps"
+        return self.name.replace("-", " ") + ("" if self.event is None else f" of event {self.event!r}")
 
 
 class Functions(NamedTuple):
@@ -45,6 +61,34 @@ class Functions(NamedTuple):
     blocks: Floats
     #: Per table: INVALID, TOO_FEW, UNDEFINED (the log of a zero) or OK.
     status: Codes
+
+
+def read_response_of(
+    tables: TableBatch, response: ResponseLike, scores: ScoresLike | None, event: Hashable
+) -> tuple[TableBatch, Response]:
+    """The tables, whose last two axes are samples and categories, as `response` needs them; and the response."""
+    name = check_choice(response, "response", NAMED) if isinstance(response, str) else "steps"
+    tables, event = tables.with_event(event, binary=name in ("logit", "cumulative-logit", "proportion"))
+    if name == "cumulative-logit":
+        tables.warn_of_order("cumulative logits")
+    elif name == "mean":
+        tables, scores = _scored(tables, scores)
+    return tables, replace(read_response(response, scores, tables.shape[-2:]), event=event)
+
+
+def _scored(tables: TableBatch, scores: Any) -> tuple[TableBatch, Any]:
+    """The tables on their whole scale, and scores in the order of its categories."""
+    if has_labels(scores):
+        from .._input.alignment import reorder
+        from .._input.tables_axes import is_unlabelled
+
+        labels = tables.labels(-1)
+        scores = reorder(scores, None, "scores", tables.argument)
+        if labels is None or not is_unlabelled(getattr(scores, "index", labels)):
+            wanted = labels if labels is not None else tables.levels and tables.levels[-1]
+            return tables, reorder(scores, wanted, "scores", tables.argument, extra="allow")
+    whole = tables.on_scale("scores", least=2)
+    return tables if scores is not None and np.shape(scores) == tables.shape[-1:] else whole, scores
 
 
 def read_response(response: Any, scores: Any, shape: Shape) -> Response:
