@@ -31,8 +31,8 @@ from .agreement._kappa import KappaResult as KappaResult
 from .agreement._kappa import kappa as kappa
 from .agreement._krippendorff import AlphaResult as AlphaResult
 from .agreement._krippendorff import krippendorff_alpha as krippendorff_alpha
-from .agreement._latent import LatentClassResult as LatentClassResult
 from .agreement._latent import latent_class as latent_class
+from .agreement._latent_result import LatentClassResult as LatentClassResult
 from .agreement._light import LightResult as LightResult
 from .agreement._light import light_kappa as light_kappa
 from .agreement._model import AgreementModelResult as AgreementModelResult

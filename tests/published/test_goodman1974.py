@@ -5,6 +5,7 @@ manual of R's broom prints it (`glance.poLCA`).
 """
 
 import numpy as np
+import pytest
 
 import crosstally as ct
 
@@ -13,7 +14,8 @@ TABLE = np.reshape([42, 23, 6, 25, 6, 24, 7, 38, 1, 4, 1, 6, 2, 9, 2, 20], (2, 2
 
 
 def test_one_two_and_three_classes():
-    logliks = [ct.latent_class(TABLE, n_classes).loglik for n_classes in (1, 2, 3)]
+    with pytest.warns(ct.DataWarning, match="not identified"):
+        logliks = [ct.latent_class(TABLE, n_classes).loglik for n_classes in (1, 2, 3)]
     np.testing.assert_allclose(logliks, [-543.6498, -504.4677, -503.3011], atol=5e-5, rtol=0)
 
 

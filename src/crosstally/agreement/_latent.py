@@ -1,111 +1,41 @@
 """Goodman's latent class model."""
 
+from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from .._core.batch import Batch
 from .._core.checks import check_integer, check_iteration, check_limit
-from .._core.records import record, shared
-from .._core.results import Result
 from .._core.runner import Runner
-from .._core.types import Errors, Floats, Index, PerFit, PerFitCount, Progress
+from .._core.status import Status, warn
+from .._core.types import Codes, DataLike, Errors, Floats, FrameLike, Indices, Progress, TablesLike
 from .._inference.distributions import chi2_sf
-from .._inference.likelihood import Likelihood
 from .._input.tables import INVALID_COUNTS
 from .._kernels import latent
-from ._coding import as_index
-from ._latent_input import from_responses, from_tables, read_fixed
-
-if TYPE_CHECKING:
-    import pandas as pd
+from ._latent_fixed import read_fixed
+from ._latent_input import from_responses, from_tables
+from ._latent_rank import count_redundant
+from ._latent_result import LatentClassResult
 
 #: Classes times the levels of all items.
 MAX_PROBABILITIES = 250_000
 MAX_STARTS = 1_000_000
 
-
-@record
-class LatentClassResult(Result):
-    """A latent class model for each table or set of responses.
-
-    Attributes
-    ----------
-    class_probabilities : ndarray of shape (..., classes)
-        Descending, unless some probabilities were fixed.
-    conditional : tuple of ndarray, each of shape (..., classes, levels)
-        For each of `items`, the chance of each of its `levels` in each class.
-    posterior : ndarray of shape (..., *shape, classes) or (..., subjects, classes)
-        The chance of each class given the answers; NaN in a cell that is fitted at 0.
-    fitted, g2, df, pvalue : ndarray, float or None
-        The expected table and the test of fit. None for `responses`.
-    loglik, aic, bic : float or ndarray
-        The sum of x log p; and -2 times that plus 2, or log `n`, for each of `n_parameters`.
-    n, n_parameters : float or ndarray
-        The table's total or the subjects with an answer, and the free parameters.
-    n_best : int or ndarray
-        The starts that reached this maximum. If it is 1, try more.
-    iterations : int or ndarray
-        Passes over the data in the best start.
-    items : tuple
-        The name or position of each axis or item.
-    """
-
-    class_probabilities: Floats
-    conditional: tuple[Floats, ...]
-    posterior: Floats
-    fitted: Floats
-    loglik: PerFit
-    g2: PerFit
-    df: PerFit
-    pvalue: PerFit
-    aic: PerFit
-    bic: PerFit
-    n: PerFit
-    n_parameters: PerFit
-    n_best: PerFitCount
-    iterations: PerFitCount
-    items: tuple[Any, ...] = shared()
-    _levels: tuple[Any, ...] = shared()
-
-    _title = "Latent classes"
-
-    @property
-    def levels(self) -> tuple[Index, ...]:
-        """Each item's labels, along the last axis of its `conditional`."""
-        return tuple(map(as_index, self._levels))
-
-    def conditional_frame(self) -> "pd.DataFrame":
-        """`conditional` as a tidy frame, with a row per fit, class, item and level."""
-        from .._core.frames import long_frame
-
-        slots = [(item, level) for item, axis in zip(self.items, self.levels, strict=True) for level in axis.tolist()]
-        axes = {**self._row_axes(), "level": range(len(slots))}
-        frame = long_frame(self, axes, {"probability": np.concatenate(self.conditional, axis=-1)}, {})
-        at = frame.shape[1] - 2
-        slot = frame.iloc[:, at].to_numpy()
-        frame.isetitem(at, as_index([level for _, level in slots]).take(slot))
-        frame.insert(at, "item", as_index([item for item, _ in slots]).take(slot), allow_duplicates=True)
-        return frame
-
-    def _row_axes(self) -> dict[str, Any]:
-        return {"class": range(self.class_probabilities.shape[-1])}
-
-    def _row_columns(self) -> dict[str, Any]:
-        return {"class_probability": self.class_probabilities}
-
-    def _likelihood(self, argument: str) -> Likelihood:
-        return Likelihood(-2 * self.loglik, self.n_parameters, "latent class", self.n)
+#: One item's probabilities, classes by levels.
+FixedItem = ArrayLike | FrameLike | None
 
 
 def latent_class(
-    tables: Any = None,
+    tables: TablesLike | None = None,
     n_classes: int | None = None,
     *,
-    responses: Any = None,
+    responses: DataLike | None = None,
     ndim: int | None = None,
-    fixed: Any = None,
+    fixed: Sequence[FixedItem] | Mapping[Hashable, FixedItem] | np.ndarray | None = None,
     n_starts: int = 20,
     seed: int = 0,
     tol: float = 1e-9,
@@ -122,13 +52,16 @@ def latent_class(
         Counts, with an axis per item.
     n_classes : int
     responses : array_like of shape (..., subjects, items), or a frame with a column per item
-        In place of `tables`: labels, with NaN or None for no answer, which is taken as missing at random.
+        In place of `tables`: labels, with NaN, None or blank text for no answer, which is taken as
+        missing at random.
     ndim : int, optional
         The axes of one table; by default all of them.
-    fixed : list, optional
-        For each item None, or a (classes, levels) array of probabilities with NaN where they are free.
+    fixed : list, or dict by item, optional
+        For each item None, or its probabilities as classes by levels, with NaN where they are free. The
+        columns of a frame, or the keys of a dict, are matched to the levels, and those left out are free.
     n_starts, seed : int
-        The best of this many random starts is kept. Every fit of a batch draws the same numbers.
+        The random starts. Guided starts follow them unless the maximum is plain, or `n_starts` is 1. Every
+        fit of a batch draws the same numbers.
     tol : float
         The largest slope, at convergence, of the log-likelihood per subject in the root of a probability.
     max_iter : int
@@ -143,10 +76,11 @@ def latent_class(
 
     Notes
     -----
-    `df` counts every free parameter, also one at the boundary, as poLCA does. Enough df do not prove
-    a model identified: three classes on four binary items have one fit, but many sets of
-    probabilities that give it. With `responses`, a fit's parameters are those of the answers that
-    occur in it; an answer that only other fits of the batch have gets probability 0.
+    `df`, `aic` and `bic` count parameters by the model's generic rank, those at the boundary
+    included. Three classes on four binary items have 14 free parameters and rank 13, so many sets of
+    probabilities give one fit: `identified` is then false, with a warning unless ``errors="ignore"``.
+    poLCA counts all 14. With `responses`, a fit's parameters are those of the answers that occur in
+    it; an answer that only other fits of the batch have gets probability 0.
 
     Examples
     --------
@@ -164,11 +98,11 @@ def latent_class(
         raise TypeError("give either tables or responses")
     if responses is not None and ndim is not None:
         raise TypeError("ndim goes with tables, not with responses")
-    answers = from_tables(tables, ndim) if responses is None else from_responses(responses, runner)
+    answers = from_responses(responses, runner) if tables is None else from_tables(tables, ndim)
     batch, first_slot = answers.batch, answers.first_slot
     (_, n_rows, n_items), n_slots = answers.rows.shape, int(first_slot[-1])
     check_limit(n_classes * max(n_slots, n_items), MAX_PROBABILITIES, "n_classes", "conditional probabilities")
-    known = read_fixed(fixed, n_classes, first_slot)
+    known = read_fixed(fixed, n_classes, answers)
 
     problem = latent.Problem(
         rows=answers.rows,
@@ -181,17 +115,28 @@ def latent_class(
         max_iter=max_iter,
     )
     status = batch.statuses()
-    fields: dict[str, Any] = {name: np.full(batch.size, np.nan) for name in ("loglik", "g2", "df", "n_parameters", "n")}
+    fields: dict[str, Any] = {
+        name: np.full(batch.size, np.nan) for name in ("loglik", "saturated", "g2", "df", "n_parameters", "n")
+    }
     fields.update(
         class_probabilities=batch.floats(n_classes),
         conditional=batch.floats(n_classes, n_slots),
         posterior=batch.floats(n_rows, n_classes),
         fitted=batch.floats(n_rows) if responses is None else None,
+        margins=batch.floats(n_slots),
         iterations=batch.integers(),
         n_best=batch.integers(),
     )
     kernel = partial(problem.fit_chunk, answers=latent.Answers(status=status, **fields))
     runner.run(kernel, batch.size, cost=problem.cost(), work=problem.work_size(), step=1)
+    batch.report(runner, status, INVALID_COUNTS, partial(_explain, fields["n_parameters"], fields["df"]))
+
+    ok, redundant = status <= Status.BOUNDARY, batch.integers()
+    redundant[ok] = count_redundant(known, first_slot, (fields["margins"][ok] > 0) | (responses is None))
+    if runner.errors != "ignore":
+        _warn_of_redundant(batch, status, redundant, fields["n_parameters"])
+    fields["n_parameters"] -= redundant
+    fields["df"] += redundant
 
     fields["conditional"] = tuple(fields["conditional"][..., low:high] for low, high in pairwise(first_slot))
     if responses is None:
@@ -201,14 +146,35 @@ def latent_class(
         fields["pvalue"] = chi2_sf(fields["g2"], fields["df"], runner)
     else:
         fields.update(g2=None, df=None, pvalue=None)
-    return batch.finish(
+    return batch.build(
         LatentClassResult,
-        runner,
         status,
-        invalid=INVALID_COUNTS,
         aic=2 * (fields["n_parameters"] - fields["loglik"]),
         bic=np.log(fields["n"]) * fields["n_parameters"] - 2 * fields["loglik"],
+        identified=ok & (redundant == 0),
         items=answers.items,
         _levels=answers.levels,
+        _margins=fields.pop("margins"),
+        _saturated=fields.pop("saturated"),
         **fields,
+    )
+
+
+def _explain(n_parameters: Floats, df: Floats, position: int, status: Status) -> str | None:
+    if status == Status.SINGULAR:
+        free, allowed = n_parameters[position], n_parameters[position] + df[position]
+        return f"n_classes gives {free:,.0f} free parameters, and the items allow {allowed:,.0f}"
+    return "a zero in fixed rules out answers that occur" if status == Status.INFEASIBLE else None
+
+
+def _warn_of_redundant(batch: Batch, status: Codes, redundant: Indices, n_parameters: Floats) -> None:
+    positions = np.flatnonzero(redundant)
+    if not positions.size:
+        return
+    first, counted = positions[0], n_parameters[positions[0]]
+    where = f" in {positions.size:,} of {len(status):,} fits, such as {batch.name(first)}" if batch.shape else ""
+    warn(
+        f"the model is not identified{where}: its {counted:,.0f} free parameters act as "
+        f"{counted - redundant[first]:,.0f}, so many sets of probabilities give the same fit; df, aic and bic count "
+        "the smaller number. To interpret the classes, use fewer of them, more items, or fixed"
     )

@@ -2,24 +2,28 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._core.batch import Batch
 from .._core.checks import check_limit
 from .._core.runner import Runner
-from .._core.types import Floats, Indices
-from .._input.arrays import as_array, as_floats, flatten_batch
+from .._core.status import warn
+from .._core.types import Floats, Indices, TablesLike
+from .._input.arrays import as_array, flatten_batch
 from .._input.tables import as_tables
 from ._coding import Coded, code_array
 from ._ratings import is_frame
 
+if TYPE_CHECKING:
+    from .._input.labels import Labels
+
 #: Of one table. Give sparser data as `responses`.
 MAX_CELLS = 2**22
 
-#: How far fixed probabilities may be from summing to 1.
-_SUM_TOL = 1e-8
+#: With fewer subjects, an item often has all its answers distinct by chance.
+_LEAST_IDS = 5
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,8 @@ class Answers:
     items: tuple[Any, ...]
     #: Each item's labels, as an array or an Index.
     levels: tuple[Any, ...]
+    #: Whether those are more than positions.
+    labelled: bool = True
 
     @property
     def first_slot(self) -> Indices:
@@ -39,7 +45,7 @@ class Answers:
         return np.cumsum([0, *map(len, self.levels)], dtype=np.int64)
 
 
-def from_tables(tables: Any, ndim: int | None) -> Answers:
+def from_tables(tables: TablesLike, ndim: int | None) -> Answers:
     found = as_tables(tables, ndim)
     if found.exclude is not None and found.exclude.any():
         raise ValueError("tables has structural zeros, which a latent class model cannot leave out")
@@ -51,16 +57,18 @@ def from_tables(tables: Any, ndim: int | None) -> Answers:
     levels = found.levels or tuple(map(np.arange, shape))
     items = tuple(found.axes if found.levels else range(len(shape)))
     counts = found.counts.reshape(found.batch.size, cells)
-    return Answers(found.batch, rows.reshape(1, cells, len(shape)), counts, items, levels)
+    return Answers(found.batch, rows.reshape(1, cells, len(shape)), counts, items, levels, found.levels is not None)
 
 
 def from_responses(responses: Any, runner: Runner) -> Answers:
     if is_frame(responses):
         from .._input.frames import Frame
 
-        frame = Frame(responses)
+        frame = Frame(responses, runner=runner)
         items, shape = tuple(frame.columns), (frame.n_rows, len(frame.columns))
-        columns = (Coded(c.codes, c.levels, c.ordered) for c in (frame.labels(name, "responses") for name in items))
+        labelled = [frame.labels(name, "responses") for name in items]
+        _warn_of_id(labelled, items)
+        columns = (Coded(c.compact, c.levels, c.ordered) for c in labelled)
     else:
         array = responses if isinstance(responses, np.ndarray) else as_array(responses, "responses")
         if array.dtype.kind in "US" and array is not responses:
@@ -80,28 +88,15 @@ def from_responses(responses: Any, runner: Runner) -> Answers:
     return Answers(Batch(shape[:-2]), flatten_batch(rows, 2), None, items, tuple(levels))
 
 
-def read_fixed(fixed: Any, n_classes: int, first_slot: Indices) -> Floats:
-    """(slots, classes), with NaN where a probability is free."""
-    n_items = len(first_slot) - 1
-    table = np.full((first_slot[-1], n_classes), np.nan)
-    if fixed is None:
-        return table
-    if not isinstance(fixed, list | tuple | np.ndarray) or getattr(fixed, "ndim", 1) == 0 or len(fixed) != n_items:
-        raise ValueError(f"fixed must be a list with None or a (classes, levels) array for each of the {n_items} items")
-    for j, given in enumerate(fixed):
-        if given is not None:
-            block = table[first_slot[j] : first_slot[j + 1]]
-            block[...] = _checked(as_floats(given, f"fixed[{j}]"), block.T.shape, f"fixed[{j}]").T
-    return table
+def _warn_of_id(columns: list["Labels"], items: tuple[Any, ...]) -> None:
+    """An item on which no two subjects agree says nothing of their classes."""
+    from .._input.alignment import sample
 
-
-def _checked(given: Floats, shape: tuple[int, ...], argument: str) -> Floats:
-    if given.shape != shape:
-        raise ValueError(f"{argument} must have the shape {shape} of classes by levels, not {given.shape}")
-    if ((given < 0) | (given > 1)).any():
-        raise ValueError(f"{argument} must hold probabilities, or NaN where they are free")
-    totals = np.nansum(given, axis=1)
-    wrong = (totals > 1 + _SUM_TOL) | (~np.isnan(given).any(axis=1) & (totals < 1 - _SUM_TOL))
-    if wrong.any():
-        raise ValueError(f"each class in {argument} must sum to 1, but class {wrong.argmax()} has {totals[wrong][0]:g}")
-    return given
+    for name, column in zip(items, columns, strict=True):
+        n_rows = len(column.compact)
+        if _LEAST_IDS <= n_rows <= column.n_levels and np.count_nonzero(column.in_use()) == n_rows:
+            warn(
+                f"column {name!r} of responses looks like an id: its values, such as {sample(column.levels, 2)}, are "
+                "all distinct, and it is fitted as an item; if it is one, drop it or make it the index"
+            )
+            return

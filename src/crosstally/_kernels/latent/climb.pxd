@@ -36,6 +36,8 @@ cdef extern from *:
     const double STUCK_SHARE "1e-6"
     # It is freed if its slope is this many times `tol`, which is `tol` in the root of STUCK_SHARE.
     const double STUCK_SLOPE "1e3"
+    # With no steeper slope a start has next to nothing left to gain, though half of its passes to go.
+    const double NEARLY_LEVEL "3e-5"
 
 cdef enum:
     FIRST_EM_STEPS = 15  # with fewer, L-BFGS starts where its quadratic model is poor
@@ -56,6 +58,7 @@ cdef struct Round:       # of starts, numbered from 0
     DrawStart draw
     void* context
     bint anneals         # every other start
+    double to_beat       # a start that is nearly level below this value is given up
     double head_start    # roundings of the value by which each start is preferred to the next, and the last to the best
 
 
@@ -159,6 +162,8 @@ cdef inline void decide(Climb* c, Py_ssize_t n_free, const Round* round, Summit*
         climber.move = JUMP
         if not free_zeros(c, n_free, i):
             finish(c, n_free, round, best, i, True)
+    elif is_beaten(c, round, i):
+        c.reached[climber.start], climber.move = get_lane(c.here.value, i), IDLE
     elif climber.iterations <= FIRST_EM_STEPS or get_lane(c.evaluation.growth, i) > FAST_GROWTH:
         climber.move = EM_STEP
     else:
@@ -168,6 +173,10 @@ cdef inline void decide(Climb* c, Py_ssize_t n_free, const Round* round, Summit*
         climber.move = NEW_DIRECTION
     if climber.move != IDLE and climber.iterations >= c.max_iter:
         finish(c, n_free, round, best, i, False)
+
+
+cdef inline bint is_beaten(const Climb* c, const Round* round, Py_ssize_t i) noexcept nogil:
+    return get_lane(c.evaluation.steepest, i) <= NEARLY_LEVEL and get_lane(c.here.value, i) < round.to_beat
 
 
 cdef inline bint free_zeros(Climb* c, Py_ssize_t n_free, Py_ssize_t i) noexcept nogil:

@@ -7,7 +7,7 @@ The parts, each built on those before it:
     lbfgs       quasi-Newton directions
     annealing   holding the classes together at first
     climb       from many starts to their maxima
-    starts      where the climbs begin
+    starts      where the climbs begin: at random, or from the best point so far
     search      the highest maximum
     report      posteriors and fitted counts
 """
@@ -19,33 +19,35 @@ from common.arena cimport Arena, check_capacity, counting_arena, open_arena
 from common.status cimport BOUNDARY, INVALID, SINGULAR, TOO_FEW, Status
 from latent.likelihood cimport Model
 from latent.parameters cimport lay_out_parameters, list_free
-from latent.patterns cimport (
-    Buckets, Items, count_cells, lay_out_buckets, lay_out_patterns, list_cells, merge_subjects,
-)
-from latent.report cimport Report, lay_out_report, report_classes, report_conditional, report_rows
+from latent.patterns cimport Items, Tally, count_cells, lay_out_patterns, lay_out_tally, list_cells, merge_subjects
+from latent.report cimport Report, lay_out_report, report_classes, report_conditional, report_data, report_rows
 from latent.search cimport Options, Search, lay_out_search, maximise
 
 
 cdef struct Workspace:
     Model model
-    Buckets buckets
+    Tally tally
     Search search
     Report report
 
 
 cdef class Answers:
-    """The output of a call, with a row per fit. `conditional` is (fits, classes, slots); `fitted` None for subjects."""
+    """The output of a call, with a row per fit.
 
-    cdef double[:, ::1] class_probabilities, fitted
+    `conditional` is (fits, classes, slots), and `fitted` None for subjects. `margins` counts each slot, and `saturated`
+    is the log-likelihood of the patterns' own shares. `n_parameters` and `df` count redundant parameters too.
+    """
+
+    cdef double[:, ::1] class_probabilities, fitted, margins
     cdef double[:, :, ::1] conditional, posterior
-    cdef double[::1] loglik, g2, df, n_parameters, n
+    cdef double[::1] loglik, saturated, g2, df, n_parameters, n
     cdef int64_t[::1] iterations, n_best
     cdef uint8_t[::1] status
 
-    def __init__(self, *, class_probabilities, conditional, posterior, fitted, loglik, g2, df, n_parameters, n,
-                 iterations, n_best, status):
+    def __init__(self, *, class_probabilities, conditional, posterior, fitted, margins, loglik, saturated, g2, df,
+                 n_parameters, n, iterations, n_best, status):
         self.class_probabilities, self.conditional = class_probabilities, conditional
-        self.posterior, self.fitted = posterior, fitted
+        self.posterior, self.fitted, self.margins, self.saturated = posterior, fitted, margins, saturated
         self.loglik, self.g2, self.df, self.n_parameters, self.n = loglik, g2, df, n_parameters, n
         self.iterations, self.n_best, self.status = iterations, n_best, status
 
@@ -95,7 +97,7 @@ cdef class Problem:
         cdef Items items = Items(self.rows.shape[2], self.fixed.shape[0], &self.first_slot[0])
         w.model.patterns = lay_out_patterns(arena, items, self.rows.shape[1])
         w.model.parameters = lay_out_parameters(arena, items, self.fixed.shape[1])
-        w.buckets = lay_out_buckets(arena, self.rows.shape[1] if self.counts is None else 0)
+        w.tally = lay_out_tally(arena, items, self.rows.shape[1] if self.counts is None else 0)
         w.search = lay_out_search(arena, &w.model, self.options)
         w.report = lay_out_report(arena, &w.model.parameters)
 
@@ -106,7 +108,7 @@ cdef class Problem:
         cdef const double* counts = NULL
         cdef Status status
         if self.counts is None:
-            merge_subjects(&model.patterns, w.buckets, rows, n_rows)
+            merge_subjects(&model.patterns, &w.tally, rows, n_rows)
         else:
             counts = &self.counts[k, 0]
             if not list_cells(&model.patterns, rows, counts, n_rows):
@@ -125,5 +127,6 @@ cdef class Problem:
             report_conditional(&w.report, model, &self.fixed[0, 0], &answers.conditional[k, 0, 0])
             report_rows(&w.report, model, rows, counts, n_rows, &answers.posterior[k, 0, 0],
                         NULL if answers.fitted is None else &answers.fitted[k, 0])
+            answers.saturated[k] = report_data(&model.patterns, &answers.margins[k, 0])
             answers.loglik[k], answers.g2[k] = w.report.loglik, w.report.g2
         return status

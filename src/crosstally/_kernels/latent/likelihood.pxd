@@ -1,7 +1,8 @@
 """The latent class likelihood, its gradient and the EM step, with a set of parameters in each lane.
 
 A share is its root squared, over its simplex's sum of those. So a probability of 0 is an ordinary point, where the
-root changes sign.
+root changes sign. A pattern's probability is a product over its items. That is faster than a sum of logs,
+which serves where a product might underflow.
 """
 
 from libc.math cimport fabs, log
@@ -12,7 +13,7 @@ from common.lanes cimport (
     fill_lanes, lane, less, recip, splat, take_lanes, vabs, vexp, vlog, vmax, vsqrt, where,
 )
 from latent.parameters cimport Parameters
-from latent.patterns cimport Patterns
+from latent.patterns cimport Patterns, least_weight
 
 
 cdef extern from *:
@@ -20,6 +21,10 @@ cdef extern from *:
     const double LEAST_ROOT "1e-50"
     # Of a class's joint probability over the likeliest class's. It keeps clear of subnormal numbers, which are slow.
     const double LEAST_LOG_RATIO "-400.0"
+    # A product is held above this, so that one more factor leaves it normal. It counts for nothing beside the least
+    # probability that a pattern may have at a maximum, even once it is divided by a vanished share.
+    const double LEAST_PRODUCT "1e-200"
+    const double LEAST_PATTERN "1e-80"
     # Keeps the EM step of a class with no subjects finite.
     const double LEAST_COUNT "1e-200"
     # Is added to the complete-data information, which an empty class lacks.
@@ -45,7 +50,8 @@ cdef struct Point:
 
 
 cdef struct Evaluation:
-    lane* logs                  # of all probabilities
+    bint in_logs
+    lane* terms                 # all probabilities, or their logs
     lane* counts                # the expected share of the subjects in each slot and class
     lane* joint                 # by class
     lane* norm                  # by simplex: the sum of its squared roots
@@ -65,18 +71,25 @@ cdef inline Point lay_out_point(Arena* arena, const Parameters* most) noexcept n
 
 cdef inline Evaluation lay_out_evaluation(Arena* arena, const Parameters* most) noexcept nogil:
     cdef Evaluation e
-    e.logs, e.counts = take_lanes(arena, most.n_all), take_lanes(arena, most.n_all)
+    e.terms, e.counts = take_lanes(arena, most.n_all), take_lanes(arena, most.n_all)
     e.joint, e.norm = take_lanes(arena, most.n_classes), take_lanes(arena, most.n_simplexes)
     e.share, e.share_slope = take_lanes(arena, most.n_free), take_lanes(arena, most.n_free)
-    e.steepest, e.growth = splat(0), splat(0)
+    e.in_logs, e.steepest, e.growth = True, splat(0), splat(0)
     return e
 
 
-cdef inline void load_fixed(const Model* model, Evaluation* e) noexcept nogil:
-    """Call this once for each model, before `evaluate`."""
+cdef inline void load_model(const Model* model, Evaluation* e, bint all_free) noexcept nogil:
+    """Call this once for each model, before `evaluate`.
+
+    At a maximum some class holds its part of each pattern, which bounds its size and each free probability of the
+    pattern's answers from below. Fixed probabilities have no such bound.
+    """
     cdef Py_ssize_t q
+    cdef double value, least_part = least_weight(&model.patterns) / model.parameters.n_classes
+    e.in_logs = not all_free or (model.patterns.items.n + 1) * log(least_part) < log(LEAST_PATTERN)
     for q in range(model.parameters.n_all):
-        e.logs[q] = splat(log(model.parameters.probability[q]))
+        value = model.parameters.probability[q]
+        e.terms[q] = splat(log(value) if e.in_logs else value)
 
 
 cdef inline double rounding(double value) noexcept nogil:
@@ -88,28 +101,52 @@ cdef inline lane off_zero(lane root) noexcept nogil:
     return where(less(vabs(root), splat(LEAST_ROOT)), splat(LEAST_ROOT), root)
 
 
+cdef inline void multiply_terms(const lane* terms, const int32_t* slots, Py_ssize_t n_items, lane* joint,
+                                Py_ssize_t n_classes) noexcept nogil:
+    cdef Py_ssize_t j, c
+    cdef const lane* row
+    for j in range(n_items):
+        row = terms + slots[j] * n_classes
+        for c in range(n_classes):
+            joint[c] = vmax(joint[c] * row[c], splat(LEAST_PRODUCT))
+
+
+cdef inline lane add_terms(const lane* terms, const int32_t* slots, Py_ssize_t n_items, lane* joint,
+                           Py_ssize_t n_classes) noexcept nogil:
+    """`joint` comes in as logs, and leaves as probabilities over the greatest, whose log is returned."""
+    cdef Py_ssize_t j, c
+    cdef const lane* row
+    for j in range(n_items):
+        row = terms + slots[j] * n_classes
+        for c in range(n_classes):
+            joint[c] = joint[c] + row[c]
+    cdef lane top = joint[0]
+    for c in range(1, n_classes):
+        top = vmax(top, joint[c])
+    for c in range(n_classes):
+        joint[c] = vexp(vmax(joint[c] - top, splat(LEAST_LOG_RATIO)))
+    return top
+
+
 cdef inline lane expect(const Patterns* patterns, Evaluation* e, lane* joint, Py_ssize_t n_classes) noexcept nogil:
     """The E step: add up the expected counts, and return the log-likelihood."""
     cdef Py_ssize_t i, j, c, n_items = patterns.items.n, sizes = patterns.items.n_slots * n_classes
     cdef const int32_t* slots
-    cdef const lane* logs = e.logs
+    cdef const lane* terms = e.terms
     cdef lane* counts = e.counts
-    cdef const lane* row
+    cdef bint in_logs = e.in_logs
     cdef lane* to
-    cdef lane top, total, per_joint, value = splat(0)
+    cdef lane top = splat(0), total, per_joint, value = splat(0)
     for i in range(patterns.n):
         slots = patterns.slots[i]
         for c in range(n_classes):
-            joint[c] = logs[sizes + c]
-        for j in range(n_items):
-            row = logs + slots[j] * n_classes
-            for c in range(n_classes):
-                joint[c] = joint[c] + row[c]
-        top, total = joint[0], splat(0)
+            joint[c] = terms[sizes + c]
+        if in_logs:
+            top = add_terms(terms, slots, n_items, joint, n_classes)
+        else:
+            multiply_terms(terms, slots, n_items, joint, n_classes)
+        total = joint[0]
         for c in range(1, n_classes):
-            top = vmax(top, joint[c])
-        for c in range(n_classes):
-            joint[c] = vexp(vmax(joint[c] - top, splat(LEAST_LOG_RATIO)))
             total += joint[c]
         value += patterns.weight[i] * (top + vlog(total))
         per_joint = patterns.weight[i] * recip(total)
@@ -147,7 +184,7 @@ cdef inline void evaluate(const Model* model, Point* point, Evaluation* e) noexc
         e.norm[s], inverse = norm, recip(norm)
         for q in range(p.first_free[s], p.first_free[s + 1]):
             e.share[q] = point.root[q] * point.root[q] * inverse
-            e.logs[p.index[q]] = vlog(p.mass[s] * e.share[q])
+            e.terms[p.index[q]] = vlog(p.mass[s] * e.share[q]) if e.in_logs else e.share[q]
     point.value = expect_any(model, e)
     e.steepest, e.growth = splat(0), splat(0)
     for s in range(p.n_simplexes):

@@ -1,16 +1,22 @@
 """One fit's data, as the distinct patterns of answers and their weights.
 
 A slot is one level of one item. After the items' slots comes one that holds the class probabilities, and then one
-that stands for no answer. A pattern is a slot per item.
+that stands for no answer. A pattern is a slot per item. Patterns stand in the order of a table's cells, so the
+order of the subjects changes no bit of a fit.
 """
 
-from libc.math cimport INFINITY
+from libc.math cimport INFINITY, fmod
 from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
 from libc.string cimport memcmp, memset
 
 from common.arena cimport Arena, take, take_doubles, take_flags, take_indices
 from common.random cimport scramble
+from rows.sorting cimport counts_to_cursors, next_place
 
+
+cdef extern from *:
+    # Weights whose common divisor is below this share of the least are taken to have none.
+    const double LEAST_DIVISOR "1e-6"
 
 cdef enum:
     EXTRA_SLOTS = 2  # the class probabilities, and no answer
@@ -27,28 +33,35 @@ cdef struct Patterns:
     const int32_t** slots      # by pattern
     double* weight             # each pattern's share of the subjects
     double total               # the subjects
+    double unit                # the share of one subject, as far as the counts tell
     uint8_t* occurs            # by slot
     bint from_table
 
 
-cdef struct Buckets:           # an open hash table of the patterns' numbers
-    Py_ssize_t n
-    int64_t* pattern
+cdef struct Tally:             # for merging subjects
+    Py_ssize_t n_buckets
+    int64_t* buckets           # an open hash table of the first subject with each pattern
+    double* count              # by first subject
+    int64_t* order             # the first subjects, as sorted so far
+    int64_t* next_order
+    int64_t* cursors           # by level, and for no answer
 
 
 cdef inline Patterns lay_out_patterns(Arena* arena, Items items, Py_ssize_t n_rows) noexcept nogil:
     cdef Patterns patterns
-    patterns.items, patterns.n, patterns.total, patterns.from_table = items, 0, 0, False
+    patterns.items, patterns.n, patterns.total, patterns.unit, patterns.from_table = items, 0, 0, 0, False
     patterns.slots = <const int32_t**> take(arena, n_rows, sizeof(int32_t*))
     patterns.weight, patterns.occurs = take_doubles(arena, n_rows), take_flags(arena, items.n_slots + EXTRA_SLOTS)
     return patterns
 
 
-cdef inline Buckets lay_out_buckets(Arena* arena, Py_ssize_t n_rows) noexcept nogil:
-    cdef Py_ssize_t n = 2
-    while n < 2 * n_rows:
-        n *= 2
-    return Buckets(n, take_indices(arena, n))
+cdef inline Tally lay_out_tally(Arena* arena, Items items, Py_ssize_t n_subjects) noexcept nogil:
+    cdef Py_ssize_t n_buckets = 2
+    while n_buckets < 2 * n_subjects:
+        n_buckets *= 2
+    return Tally(n_buckets, take_indices(arena, n_buckets), take_doubles(arena, n_subjects),
+                 take_indices(arena, n_subjects), take_indices(arena, n_subjects),
+                 take_indices(arena, items.n_slots + EXTRA_SLOTS))
 
 
 cdef inline bint list_cells(Patterns* patterns, const int32_t* cells, const double* counts,
@@ -67,40 +80,86 @@ cdef inline bint list_cells(Patterns* patterns, const int32_t* cells, const doub
     return patterns.total < INFINITY
 
 
-cdef inline void merge_subjects(Patterns* patterns, Buckets buckets, const int32_t* subjects,
+cdef inline void merge_subjects(Patterns* patterns, Tally* tally, const int32_t* subjects,
                                 Py_ssize_t n_subjects) noexcept nogil:
     """Count the subjects with each pattern of answers, leaving out those with none."""
-    cdef Py_ssize_t i, j, at, n_answers, n_items = patterns.items.n, last = buckets.n - 1
-    cdef const int32_t* row
-    cdef uint64_t key
+    cdef Py_ssize_t i, j, first, n_answers, n_items = patterns.items.n
     patterns.n, patterns.total, patterns.from_table = 0, 0, False
-    memset(buckets.pattern, -1, buckets.n * sizeof(int64_t))
+    memset(tally.buckets, -1, tally.n_buckets * sizeof(int64_t))
     for i in range(n_subjects):
-        row, key, n_answers = subjects + i * n_items, 0, 0
+        n_answers = 0
         for j in range(n_items):
-            key = (key ^ (key >> 29) ^ <uint64_t> row[j]) * 0x9e3779b97f4a7c15ULL
-            n_answers += row[j] < patterns.items.n_slots
+            n_answers += subjects[i * n_items + j] < patterns.items.n_slots
         if n_answers == 0:
             continue
-        at = <Py_ssize_t> (scramble(key) & <uint64_t> last)
-        while buckets.pattern[at] >= 0 and memcmp(patterns.slots[buckets.pattern[at]], row, n_items * sizeof(int32_t)):
-            at = (at + 1) & last
-        if buckets.pattern[at] < 0:
-            buckets.pattern[at], patterns.slots[patterns.n], patterns.weight[patterns.n] = patterns.n, row, 0
+        first = first_alike(tally, subjects, n_items, i)
+        if first == i:
+            tally.order[patterns.n], tally.count[i] = i, 0
             patterns.n += 1
-        patterns.weight[buckets.pattern[at]] += 1
+        tally.count[first] += 1
         patterns.total += 1
+    for j in range(n_items - 1, -1, -1):
+        sort_by_item(tally, patterns, subjects, j)
+    for i in range(patterns.n):
+        patterns.slots[i], patterns.weight[i] = subjects + tally.order[i] * n_items, tally.count[tally.order[i]]
     close_patterns(patterns)
+
+
+cdef inline Py_ssize_t first_alike(Tally* tally, const int32_t* subjects, Py_ssize_t n_items,
+                                   Py_ssize_t subject) noexcept nogil:
+    """The first subject with this one's answers."""
+    cdef const int32_t* row = subjects + subject * n_items
+    cdef Py_ssize_t j, at, last = tally.n_buckets - 1
+    cdef uint64_t key = 0
+    for j in range(n_items):
+        key = (key ^ (key >> 29) ^ <uint64_t> row[j]) * 0x9e3779b97f4a7c15ULL
+    at = <Py_ssize_t> (scramble(key) & <uint64_t> last)
+    while tally.buckets[at] >= 0 and memcmp(subjects + tally.buckets[at] * n_items, row, n_items * sizeof(int32_t)):
+        at = (at + 1) & last
+    if tally.buckets[at] < 0:
+        tally.buckets[at] = subject
+    return tally.buckets[at]
+
+
+cdef inline void sort_by_item(Tally* tally, const Patterns* patterns, const int32_t* subjects,
+                              Py_ssize_t item) noexcept nogil:
+    """One stable pass of a radix sort, in which no answer follows the item's levels."""
+    cdef Py_ssize_t i, level, n_items = patterns.items.n, low = patterns.items.first_slot[item]
+    cdef Py_ssize_t n_levels = patterns.items.first_slot[item + 1] - low
+    memset(tally.cursors, 0, (n_levels + 2) * sizeof(int64_t))
+    for i in range(patterns.n):
+        tally.cursors[min(subjects[tally.order[i] * n_items + item] - low, n_levels) + 1] += 1
+    counts_to_cursors(tally.cursors, n_levels + 1, 0)
+    for i in range(patterns.n):
+        level = min(subjects[tally.order[i] * n_items + item] - low, n_levels)
+        tally.next_order[next_place(tally.cursors, level)] = tally.order[i]
+    tally.order, tally.next_order = tally.next_order, tally.order
 
 
 cdef inline void close_patterns(Patterns* patterns) noexcept nogil:
     """Turn the counts into shares, and mark the slots that occur."""
     cdef Py_ssize_t i, j
+    patterns.unit = (common_divisor(patterns.weight, patterns.n) if patterns.from_table else 1) / patterns.total
     memset(patterns.occurs, 0, patterns.items.n_slots + EXTRA_SLOTS)
     for i in range(patterns.n):
         patterns.weight[i] /= patterns.total
         for j in range(patterns.items.n):
             patterns.occurs[patterns.slots[i][j]] = True
+
+
+cdef inline double common_divisor(const double* counts, Py_ssize_t n) noexcept nogil:
+    """The greatest, by Euclid's algorithm; or the least count, if they have none."""
+    cdef Py_ssize_t i
+    cdef double divisor = 0, other, least = INFINITY
+    for i in range(n):
+        least = min(least, counts[i])
+    for i in range(n):
+        other = counts[i]
+        while 0 < other < INFINITY:
+            divisor, other = other, fmod(divisor, other)
+        if divisor < LEAST_DIVISOR * least:
+            return least
+    return divisor
 
 
 cdef inline bint is_level(const Patterns* patterns, Py_ssize_t slot) noexcept nogil:

@@ -4,9 +4,10 @@ from libc.math cimport INFINITY, NAN, exp, log
 from libc.stdint cimport int32_t, int64_t
 
 from common.arena cimport Arena, take_doubles, take_indices
-from common.runs cimport copy
+from common.runs cimport copy, fill
 from latent.likelihood cimport Model
 from latent.parameters cimport Parameters
+from latent.patterns cimport Patterns
 
 
 cdef struct Report:
@@ -19,6 +20,20 @@ cdef struct Report:
 
 cdef inline Report lay_out_report(Arena* arena, const Parameters* p) noexcept nogil:
     return Report(take_indices(arena, p.n_classes), take_doubles(arena, p.n_all), take_doubles(arena, p.n_classes), 0, 0)
+
+
+cdef inline double report_data(const Patterns* patterns, double* margins) noexcept nogil:
+    """Count each slot, and return the log-likelihood of the saturated model."""
+    cdef Py_ssize_t i, j
+    cdef double count, loglik = 0
+    fill(margins, patterns.items.n_slots, 0)
+    for i in range(patterns.n):
+        count = patterns.weight[i] * patterns.total
+        loglik += count * log(patterns.weight[i])
+        for j in range(patterns.items.n):
+            if patterns.slots[i][j] < patterns.items.n_slots:
+                margins[patterns.slots[i][j]] += count
+    return loglik
 
 
 cdef inline void report_classes(Report* r, const Parameters* p, bint descending, double* sizes_out) noexcept nogil:
