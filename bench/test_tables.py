@@ -19,6 +19,12 @@ if (is.matrix(input$margins)) input$margins <- asplit(input$margins, 1)
 list(g2 = fits(), seconds = best_time(fits) / dim(x)[1])
 """
 
+SIMULATED_CHISQ = """
+x <- input$tables
+fits <- function() apply(x, 1, function(one) chisq.test(one, simulate.p.value = TRUE, B = 9999)$p.value)
+list(pvalue = fits(), seconds = best_time(fits) / dim(x)[1])
+"""
+
 GLM_AGREEMENT = """
 x <- input$tables
 design <- model.matrix(~ factor(row(x[1, , ])) + factor(col(x[1, , ])))
@@ -152,3 +158,19 @@ def test_memory(figure, dtype):
         "memory", f"{workload}, beyond the result", (peak - result) / (8 * tables.size), at_most=1.05, unit=" copies"
     )
     figure("scaling", f"{workload}, memory", peak / tenth, at_most=12)
+
+
+@pytest.mark.parametrize(("shape", "mean"), [((2, 2), 5), ((3, 4), 2), ((5, 5), 20)])
+def test_exact_pvalues(versus, needs_r, shape, mean):
+    """R orders the tables by Pearson's statistic, so its p-values are near ours and not equal."""
+    tables = poisson_tables(200, shape, mean) + np.eye(*shape)
+    tables = tables[tables.sum(1).all(1) & tables.sum(2).all(1)]
+    peer = run_r(SIMULATED_CHISQ, tables=tables[:20])
+    fit = versus(
+        f"exact test, 9,999 draws for each table of {shape[0]} x {shape[1]}",
+        lambda: ct.loglinear(tables, inference="small-sample"),
+        fits=len(tables),
+        peer="R chisq.test",
+        peer_seconds=peer["seconds"],
+    )
+    assert np.median(np.abs(fit.pvalue[:20] - peer["pvalue"])) < 0.06

@@ -57,6 +57,7 @@ def array_calls(n=11):
         "loglinear": (partial(ct.loglinear, model="quasi-independence"), square),
         "loglinear sparse": (partial(ct.loglinear, model="quasi-independence"), sparse),
         "loglinear three-way": (partial(ct.loglinear, model=[(0, 1), (0, 2), (1, 2)], ndim=3), cube),
+        "loglinear exact": (partial(ct.loglinear, inference="small-sample", n_draws=99), sparse),
         "cell_tests": (ct.cell_tests, square),
         "compare": (nested, square),
         "log_odds_ratio": (ct.log_odds_ratio, trials[:, 0]),

@@ -13,6 +13,7 @@ from ._inference.contrasts import ContrastResult as ContrastResult
 from ._inference.contrasts import WaldTest as WaldTest
 from ._inference.likelihood import compare as compare
 from ._inference.regression import RegressionResult as RegressionResult
+from ._input.tables_container import Tables as Tables
 from .agreement._binary import Kr20Result as Kr20Result
 from .agreement._binary import RaterTestResult as RaterTestResult
 from .agreement._binary import bennett_test as bennett_test
@@ -66,7 +67,6 @@ from .sequences._stationarity import StationarityResult as StationarityResult
 from .sequences._stationarity import stationarity as stationarity
 from .sequences._transitions import transitions as transitions
 from .tables._cell_tests import cell_tests as cell_tests
-from .tables._container import Tables as Tables
 from .tables._loglinear import LoglinearResult as LoglinearResult
 from .tables._loglinear import loglinear as loglinear
 from .tables._odds import LogOddsRatioResult as LogOddsRatioResult

@@ -23,7 +23,7 @@ def check_flag(value: Any, argument: str) -> bool:
 
 
 def check_integer(value: Any, argument: str, least: int = 0, most: int = 2**62) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral):
+    if type(value) is not int and (isinstance(value, bool) or not isinstance(value, Integral)):
         raise TypeError(f"{argument} must be a whole number, not {value!r}")
     if not least <= int(value) <= most:
         bound = f"at least {least}" if int(value) < least else f"at most {most}"
@@ -35,7 +35,7 @@ def check_number(
     value: Any, argument: str, low: float = -math.inf, high: float = math.inf, *, closed: bool = True
 ) -> float:
     """A finite number between `low` and `high`, which it may equal if `closed`."""
-    if isinstance(value, bool) or not isinstance(value, Real):
+    if type(value) is not float and (isinstance(value, bool) or not isinstance(value, Real)):
         raise TypeError(f"{argument} must be a number, not {value!r}")
     number = float(value)
     if not math.isfinite(number) or not (low <= number <= high if closed else low < number < high):

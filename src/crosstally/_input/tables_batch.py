@@ -78,7 +78,8 @@ class TableBatch:
                 return found[np.newaxis]
         if isinstance(given, str):
             mask = np.zeros((1, *self.shape), bool)
-            mask[0][(np.arange(min(self.shape)),) * len(self.shape)] = True
+            stride = sum(mask.strides[1:])  # from one cell of the diagonal to the next
+            mask.reshape(-1)[: stride * min(self.shape) : stride] = True
             return mask
         mask = as_flags(given, argument)
         if mask.shape == self.shape:

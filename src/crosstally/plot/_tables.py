@@ -1,5 +1,6 @@
 """Plots of tables: agreement, residuals, and two observers' rates."""
 
+from collections.abc import Mapping
 from itertools import compress
 from typing import Any
 
@@ -9,8 +10,13 @@ from matplotlib.colors import Normalize
 from matplotlib.patches import Patch, Rectangle
 from matplotlib.ticker import PercentFormatter
 
+from .._core.batch import Batch
 from .._core.checks import check_integer
+from .._core.results import Result
+from .._core.types import Index, Indices, TablesLike
+from .._input.labels import as_labels
 from .._input.tables import INVALID_COUNTS, as_tables
+from .._input.times import order_times
 from ..agreement._indices import agreement_indices, occurrence_is_last
 from ..longitudinal._marginal import MarginalResult
 from ..tables._loglinear import LoglinearResult
@@ -19,7 +25,7 @@ from ._style import BLUE, GREY, ORANGE, PALE, axes_or_new, label_ticks, legend_a
 _MOST_WRITTEN = 144  # cells that can carry their value
 
 
-def agreement(table: Any, *, partial: int = 0, ax: Axes | None = None) -> Axes:
+def agreement(table: TablesLike, *, partial: int = 0, ax: Axes | None = None) -> Axes:
     """Bangdiwala's agreement chart of two raters.
 
     Each category is a rectangle whose sides are the raters' totals, and holds a square of the subjects
@@ -28,7 +34,7 @@ def agreement(table: Any, *, partial: int = 0, ax: Axes | None = None) -> Axes:
 
     Parameters
     ----------
-    table : array_like of shape (k, k), Tables or a pandas crosstab
+    table : array_like of shape (k, k), or a labelled table
         The first rater, in rows, is on the vertical axis.
     partial : int
         For ordered categories, also shade disagreements of up to this many steps.
@@ -38,6 +44,8 @@ def agreement(table: Any, *, partial: int = 0, ax: Axes | None = None) -> Axes:
     steps = min(check_integer(partial, "partial"), square.shape[0] - 1)
     if square.batch.shape:
         raise ValueError(f"table is a batch of shape {square.batch.shape}; plot one table, table[i]")
+    if steps:
+        square.warn_of_order("partial agreement")
     counts = square.counts[0]
     if not (np.isfinite(counts) & (counts >= 0)).all() or not counts.any():
         raise ValueError("table must hold counts that are finite, not negative and not all zero")
@@ -67,7 +75,7 @@ def agreement(table: Any, *, partial: int = 0, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def residuals(result: Any, kind: str | None = None, *, ax: Axes | None = None) -> Axes:
+def residuals(result: Result, kind: str | None = None, *, ax: Axes | None = None) -> Axes:
     """The residuals of one fit.
 
     A `loglinear` fit is drawn as a shaded table, its last axis across and the others down, with excluded
@@ -110,7 +118,7 @@ def residuals(result: Any, kind: str | None = None, *, ax: Axes | None = None) -
     return ax
 
 
-def disagreement_bands(tables: Any, *, ax: Axes | None = None) -> Axes:
+def disagreement_bands(tables: TablesLike, *, ax: Axes | None = None) -> Axes:
     """Birkimer and Brown's chart of two observers over a series of sessions.
 
     It shows how often each observer saw the behaviour. Two bands are centred between those rates: one
@@ -118,18 +126,21 @@ def disagreement_bands(tables: Any, *, ax: Axes | None = None) -> Axes:
 
     Parameters
     ----------
-    tables : array_like of shape (sessions, 2, 2), or Tables
-        The occurrence comes first; with labels 0 and 1, or Boolean ones, it is 1 or True.
+    tables : array_like of shape (sessions, 2, 2), or labelled tables
+        The occurrence comes first; with labels 0 and 1, or Boolean ones, it is 1 or True. Sessions whose keys
+        are text, such as "S1" to "S12", are drawn in order of time.
     ax : matplotlib.axes.Axes, optional
     """
-    square = as_tables(tables, fixed=True).square()
+    square = as_tables(tables, fixed=True, two_by_two=True).square()
     if square.shape != (2, 2) or len(square.batch.shape) > 1:
         raise ValueError(f"tables must have the shape (sessions, 2, 2), not {square.batch.shape + square.shape}")
     if not (np.isfinite(square.counts) & (square.counts >= 0)).all():
         raise ValueError(INVALID_COUNTS)
-    indices = agreement_indices(square.counts, errors="ignore")
-    seen, totals = int(occurrence_is_last(square)), np.where(indices.ok, square.counts.sum(axis=(1, 2)), np.nan)
-    first, second = square.counts[:, seen].sum(axis=1) / totals, square.counts[:, :, seen].sum(axis=1) / totals
+    order, keys = _sessions(square.batch, own_order=isinstance(tables, Mapping))
+    counts, seen = square.counts[order], int(occurrence_is_last(square))
+    indices = agreement_indices(counts, errors="ignore")
+    totals = np.where(indices.ok, counts.sum(axis=(1, 2)), np.nan)
+    first, second = counts[:, seen].sum(axis=1) / totals, counts[:, :, seen].sum(axis=1) / totals
     sessions, centre = np.arange(len(totals)), (first + second) / 2
 
     ax = axes_or_new(ax)
@@ -142,9 +153,21 @@ def disagreement_bands(tables: Any, *, ax: Axes | None = None) -> Axes:
         (Patch(color="#8C8C8C"), "Disagreement"),
         (Patch(color=PALE), "By chance"),
     ]
-    keys = square.batch.keys
-    ax.set(ylim=(0, 1), xlabel=name_of(keys, "Session"), ylabel="Intervals with the behaviour")
+    counted = "with the behaviour" if rows is None or seen else f"marked {literal(rows[0])}"
+    ax.set(ylim=(0, 1), xlabel=name_of(keys, "Session"), ylabel=f"Intervals {counted}")
     ax.yaxis.set_major_formatter(PercentFormatter(1))
     label_ticks(ax, "x", sessions + 1 if keys is None else keys)
     legend_above(ax, entries)
     return ax
+
+
+def _sessions(batch: Batch, own_order: bool) -> tuple[Indices, Index | None]:
+    """The positions of the sessions in order of time, without padding, and their labels."""
+    order, keys = np.arange(batch.size), batch.keys
+    if keys is None and batch.units is not None:
+        order = np.flatnonzero(batch.units.codes >= 0)
+        keys = batch.units.labels[np.ravel(batch.units.codes)[order]]
+    if keys is None or own_order or keys.inferred_type != "string" or not keys.is_monotonic_increasing:
+        return order, keys
+    by_time = np.argsort(order_times(as_labels(keys, "the key of tables"), "the key of tables").codes, kind="stable")
+    return order[by_time], keys[by_time]

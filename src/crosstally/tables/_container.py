@@ -1,5 +1,3 @@
-"""Where stored results of format 1 look for `Tables`."""
+"""Where pickles of format 1 look for `Tables`."""
 
-from .._input.tables_container import Tables, cell_axes
-
-__all__ = ["Tables", "cell_axes"]
+from .._input.tables_container import Tables as Tables

@@ -158,7 +158,7 @@ def read_cell(tables: TableBatch, cell: Any) -> tuple[int, int]:
         raise ValueError(f"tables must have at least 2 rows and 2 columns, not the shape {tables.shape[-2:]}")
     if not isinstance(cell, tuple | list | np.ndarray) or np.shape(np.array(cell, object)) != (2,):
         raise TypeError(f"cell must be a pair (row, column), not {cell!r}")
-    labels = [[] if (own := tables.labels(axis)) is None else own.tolist() for axis in (-2, -1)]
+    labels: list[list[Hashable]] = [[] if (own := tables.labels(axis)) is None else own.tolist() for axis in (-2, -1)]
     by_label = [own.index(given) if given in own else None for given, own in zip(cell, labels, strict=True)]
     positions = []
     for given, size, found, own in zip(cell, tables.shape[-2:], by_label, labels, strict=True):

@@ -248,7 +248,7 @@ def _in_order(values: Floats, axis: int, own: pd.Index, labels: pd.Index, name: 
     if (is_unlabelled(own) or is_unlabelled(labels)) and not (len(own) == len(labels) and _covers(own, labels)):
         return values, own
     own, _, kept = read_axis(own, name)
-    used = np.moveaxis(values, axis, 0).reshape(len(kept), -1).any(axis=1)
+    used = np.asarray(values.any(tuple(other for other in range(values.ndim) if other != axis)))
     _warn_of_missing(values.compress(~kept, axis), name)
     own, values = _comparable(own, labels), values.compress(kept, axis)
     needed = used[kept] | (find_labels(labels, own) >= 0)  # a label that the seed lacks may have a total of zero
