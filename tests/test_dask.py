@@ -140,3 +140,71 @@ def test_mistakes_show_at_once():
         map_groups(ct.gee, frame, "level ~ town", groups="subject", by="site")
     with pytest.raises(ValueError, match=r"center\(dose\)"):
         map_groups(ct.gee, frame, "level ~ center(dose)", groups="subject", by="site")
+
+
+def panels():
+    data = tour.clean_frame()
+    return data.assign(number=data["site"].map({"east": 7, "north": 8, "west": 9}))
+
+
+@pytest.mark.parametrize("term", ["I(dose - dose.mean())", "dose.rank()", "I(dose / max(dose))", "scale(dose)"])
+def test_a_term_that_looks_across_rows_is_refused(term):
+    with pytest.raises(ValueError, match="all partitions"):
+        map_groups(ct.gee, dd.from_pandas(panels(), npartitions=3), f"level ~ {term}", by="site", groups="subject")
+
+
+@pytest.mark.parametrize("formula", ["level ~ I(dose > 2)", "level ~ C(dose // 2) + sqrt(dose)"])
+def test_terms_within_a_key_and_time_as_text(formula):
+    data = panels().assign(
+        visit=lambda d: d["visit"].map({1: "30/01/2024", 2: "1/2/2024", 3: "2/2/2024", 4: "1/3/2024"})
+    )
+    data = data[(data["site"] == "east") | (data["visit"] != "30/01/2024")]  # only there does the day show
+    options = {"by": "site", "groups": "subject", "time": "visit", "correlation": "ar"}
+    got = map_groups(ct.gee, dd.from_pandas(data, npartitions=5), formula, **options).compute()
+    want = ct.gee(formula, data, **options).to_frame()
+    np.testing.assert_array_equal(
+        got.sort_values("site", key=lambda s: s.astype(str), kind="stable")["coef"], want["coef"]
+    )
+
+
+@pytest.mark.parametrize("order", [None, ["c", "a", "b"]])
+def test_unknown_categories_keep_their_reference_level(order):
+    data = panels().sort_values("grade", ascending=False, ignore_index=True)
+    if order is None:
+        frame = dd.from_pandas(data, npartitions=6).astype({"grade": "category"})
+    else:
+        data = data.astype({"grade": pd.CategoricalDtype(order)})
+        frame = dd.from_pandas(data, npartitions=6)
+        frame["grade"] = frame["grade"].cat.as_unknown()
+    got = map_groups(ct.gee, frame, "level ~ grade", by="site", groups="subject").compute()
+    want = ct.gee("level ~ grade", data, by="site", groups="subject").to_frame()
+    got = got.sort_values("site", key=lambda s: s.astype(str), kind="stable")
+    assert got["term"].tolist() == want["term"].tolist()
+    np.testing.assert_array_equal(got["coef"], want["coef"])
+
+
+KEYS = {
+    "nullable": lambda d: d["number"].astype("Int64").mask(d.index == 5),
+    "nullable flag": lambda d: (d["number"] > 7).astype("boolean").mask(d.index == 5),
+    "float": lambda d: (d["number"] / 2).astype("Float32"),
+    "zone": lambda d: pd.to_datetime(d["number"], unit="D").dt.tz_localize("Europe/Berlin"),
+    "date": lambda d: pd.to_datetime(d["number"], unit="D").dt.date.astype("date32[pyarrow]"),
+    "text": lambda d: d["site"],
+    "category": lambda d: d["site"].astype("category"),
+}
+
+
+@pytest.mark.parametrize("backend", ["pyarrow", "numpy_nullable", None])
+@pytest.mark.parametrize("key", KEYS)
+def test_keys_of_any_type_go_from_parquet_to_parquet(key, backend, tmp_path):
+    data = panels().assign(key=KEYS[key])
+    data.to_parquet(tmp_path / "rows.parquet", row_group_size=60)
+    frame = dd.read_parquet(tmp_path / "rows.parquet", dtype_backend=backend).repartition(npartitions=4)
+    fits = map_groups(ct.variance_components, frame, "level ~ arm + (1 | subject)", by=["key", "odd"])
+    fits.to_parquet(tmp_path / "fits", write_index=False)
+    want = ct.variance_components("level ~ arm + (1 | subject)", data, by=["key", "odd"]).to_frame()
+    found = (
+        {(row.key, row.odd, row.component): row.variance for row in rows.itertuples()}
+        for rows in (pd.read_parquet(tmp_path / "fits"), want)
+    )
+    assert next(found) == next(found)

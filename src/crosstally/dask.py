@@ -6,7 +6,8 @@ since the scheduler already runs a task on each of a worker's threads.
 
 import contextlib
 import warnings
-from collections.abc import Callable, Hashable, Iterator
+from collections import Counter
+from collections.abc import Callable, Collection, Hashable, Iterator
 from functools import partial
 from typing import Any
 
@@ -17,6 +18,7 @@ try:
     import dask
     import dask.array as da
     import dask.dataframe as dd
+    from dask.dataframe.utils import clear_known_categories
 except ImportError as error:
     raise ImportError("crosstally.dask needs Dask: install crosstally with its extra 'dask'") from error
 
@@ -24,15 +26,18 @@ from ._core.partition import PARTITION
 from ._core.results import Batched
 from ._core.status import FitError
 from ._core.types import By
+from ._input.columns import as_column
 from ._input.frames import column_list
 from ._input.labels import plain_index
 
 __all__ = ["map_groups", "map_tables"]
 
-_POSITION = "__crosstally_position"
+_POSITION, _HASH = "__crosstally_position", "__crosstally_hash"
 
 #: What one call found in a column: the levels in use, and a categorical's own order.
 _Found = tuple[pd.Index, pd.Index | None]
+#: The name of those levels, and how often the call had asked for that name before.
+_Question = tuple[Hashable, int]
 
 
 def map_tables(func: Callable[..., Any], array: Any, **options: Any) -> dd.DataFrame:
@@ -69,7 +74,7 @@ def map_tables(func: Callable[..., Any], array: Any, **options: Any) -> dd.DataF
     chunks = [a.rechunk((sizes, *a.shape[1:])).to_delayed().ravel() for a in arrays]
     starts = np.cumsum([0, *sizes]).tolist()
     task = dask.delayed(partial(_rows, call, meta), name="crosstally-" + dask.base.tokenize(call, *arrays))
-    parts = [task([], starts[i], *(pieces[i] for pieces in chunks)) for i in range(len(sizes))]
+    parts = [task({}, starts[i], *(pieces[i] for pieces in chunks)) for i in range(len(sizes))]
     return dd.from_delayed(parts, meta=meta, verify_meta=False)
 
 
@@ -96,15 +101,26 @@ def map_groups(func: Callable[..., Any], frame: Any, *args: Any, by: By, **optio
     keys = column_list(by)
     if not keys or any(key not in frame.columns for key in keys):
         raise ValueError(f"by must name columns among {list(frame.columns)}, not {by!r}")
-    call = partial(_call_on_part, func, args, by, options)
-    numbered = frame.map_partitions(_number_rows, meta=_number_rows(frame._meta))
+    if coded := [name for name, dtype in frame.dtypes.items() if str(dtype).startswith("dictionary")]:
+        # Dask cannot shuffle Arrow's dictionaries.
+        plain = clear_known_categories(_as_categoricals(frame._meta, coded), coded)
+        frame = frame.map_partitions(_as_categoricals, coded, meta=plain)
+    call = partial(_call_on_part, func, args, by, options, frame._meta.dtypes[keys].to_dict())
+    numbered = frame.map_partitions(_mark_rows, keys, meta=_mark_rows(frame._meta, keys))
     survey = _Survey()
     meta = _describe(call, [[numbered._meta], [numbered._meta_nonempty]], survey)
 
-    parts = numbered.shuffle(on=keys, ignore_index=True).to_delayed()
-    levels: Any = []
+    parts = numbered.shuffle(on=_HASH, ignore_index=True).to_delayed()
+    unknown = [name for name, dtype in frame.dtypes.items() if dtype == "category" and not frame[name].cat.known]
+    if unknown:  # the shuffle would put their categories in the order in which it met them
+        listed = [dask.delayed(_list_categories)(part) for part in frame[unknown].to_delayed()]
+        categories = dask.delayed(_unite_categories)(listed)
+        parts = [dask.delayed(_set_categories)(part, categories) for part in parts]
+    # The categories of the answer's labels are those of its rows.
+    meta = clear_known_categories(meta, [name for name in meta.select_dtypes("category") if name != "status"])
+    levels: Any = {}
     if survey.found:
-        look = dask.delayed(partial(_survey, call, len(survey.found)))
+        look = dask.delayed(partial(_survey, call, frozenset(survey.found)))
         levels = dask.delayed(_unite)([look(part) for part in parts])
     task = dask.delayed(partial(_rows, call, meta))
     return dd.from_delayed([task(levels, part) for part in parts], meta=meta, verify_meta=False)
@@ -114,28 +130,41 @@ class _Surveyed(Exception):
     """Ends a call that has shown all its levels, before it fits anything."""
 
 
-class _Survey:
+class _Asked:
+    """Tells apart the questions of one call."""
+
+    def __init__(self) -> None:
+        self.counts: Counter[Hashable] = Counter()
+
+    def question(self, levels: pd.Index) -> _Question:
+        self.counts[levels.name] += 1
+        return levels.name, self.counts[levels.name]
+
+
+class _Survey(_Asked):
     """Notes the levels that a call finds in one partition."""
 
-    def __init__(self, stop_after: int | None = None) -> None:
-        self.found: list[_Found] = []
+    def __init__(self, stop_after: Collection[_Question] = ()) -> None:
+        super().__init__()
+        self.found: dict[_Question, _Found] = {}
         self.stop_after = stop_after
 
     def whole_levels(self, levels: pd.Index, order: pd.Index | None) -> pd.Index:
-        self.found.append((levels, order))
-        if len(self.found) == self.stop_after:
+        self.found[self.question(levels)] = levels, order
+        if self.stop_after and all(question in self.found for question in self.stop_after):
             raise _Surveyed
         return levels
 
 
-class _Replay:
-    """Hands a call the levels of the whole frame, in the order in which it asks."""
+class _Replay(_Asked):
+    """Hands a call the levels of the whole frame."""
 
-    def __init__(self, levels: list[pd.Index]) -> None:
-        self.levels = iter(levels)
+    def __init__(self, levels: dict[_Question, pd.Index]) -> None:
+        super().__init__()
+        self.levels = levels
 
     def whole_levels(self, levels: pd.Index, order: pd.Index | None) -> pd.Index:
-        whole = next(self.levels, None)
+        whole = self.levels.get(self.question(levels))
         if whole is None:
             raise ValueError("func must make the same crosstally calls on every partition")
         return whole
@@ -158,6 +187,7 @@ def _describe(
     faults = []
     for sample in samples:
         survey.found.clear()
+        survey.counts.clear()
         try:
             with _inside(survey), warnings.catch_warnings():
                 warnings.simplefilter("ignore")
@@ -167,24 +197,51 @@ def _describe(
     raise faults[0] if isinstance(faults[-1], FitError) else faults[-1]
 
 
-def _survey(call: Callable[..., Any], n_columns: int, part: pd.DataFrame) -> list[_Found]:
-    survey = _Survey(n_columns)
+def _survey(call: Callable[..., Any], questions: frozenset[_Question], part: pd.DataFrame) -> dict[_Question, _Found]:
+    survey = _Survey(questions)
     if len(part):
         with _inside(survey), contextlib.suppress(_Surveyed):
             call(part)
     return survey.found
 
 
-def _unite(surveys: list[list[_Found]]) -> list[pd.Index]:
-    united = []
-    for found in zip(*filter(None, surveys), strict=True):
+def _unite(surveys: list[dict[_Question, _Found]]) -> dict[_Question, pd.Index]:
+    united = {}
+    for question in {question for survey in surveys for question in survey}:
+        found = [survey[question] for survey in surveys if question in survey]
         used = plain_index([label for levels, _ in found for label in levels]).unique()
         order = plain_index([label for _, own in found if own is not None for label in own]).unique()
-        united.append(order[order.isin(used)] if len(order) else used.sort_values())
+        united[question] = order[order.isin(used)] if len(order) else used.sort_values()
     return united
 
 
-def _rows(call: Callable[..., pd.DataFrame], meta: pd.DataFrame, levels: list[pd.Index], *piece: Any) -> pd.DataFrame:
+def _list_categories(part: pd.DataFrame) -> dict[Hashable, pd.Index]:
+    return {name: column.cat.categories for name, column in part.items()}
+
+
+def _unite_categories(parts: list[dict[Hashable, pd.Index]]) -> dict[Hashable, pd.Index]:
+    """The order of one partition's categories, if they hold all the others' in theirs; or else sorted."""
+    united = {}
+    for name in parts[0]:
+        lists = [part[name] for part in parts]
+        longest = max(lists, key=len)
+        if all((np.diff(longest.get_indexer(own), prepend=-1) > 0).all() for own in lists):
+            united[name] = longest
+        else:
+            united[name] = longest.append([own for own in lists if len(own)]).unique().sort_values()
+    return united
+
+
+def _set_categories(part: pd.DataFrame, categories: dict[Hashable, pd.Index]) -> pd.DataFrame:
+    part = part.copy(deep=False)
+    for name, own in categories.items():
+        part[name] = part[name].cat.set_categories(own)
+    return part
+
+
+def _rows(
+    call: Callable[..., pd.DataFrame], meta: pd.DataFrame, levels: dict[_Question, pd.Index], *piece: Any
+) -> pd.DataFrame:
     if not len(piece[-1]):
         return meta
     with _inside(_Replay(levels)):
@@ -209,10 +266,18 @@ def _call_on_chunk(
 
 
 def _call_on_part(
-    func: Callable[..., Any], args: tuple[Any, ...], by: Hashable, options: dict[str, Any], part: pd.DataFrame
+    func: Callable[..., Any],
+    args: tuple[Any, ...],
+    by: Hashable,
+    options: dict[str, Any],
+    key_types: dict[Hashable, Any],
+    part: pd.DataFrame,
 ) -> pd.DataFrame:
-    data = part.sort_values(_POSITION).drop(columns=_POSITION)
-    return _checked(func(*args, data=data, by=by, **options)).to_frame()
+    data = part.sort_values(_POSITION).drop(columns=[_POSITION, _HASH])
+    rows = _checked(func(*args, data=data, by=by, **options)).to_frame()
+    # Dask takes any column of objects for text, and Arrow's dates and decimals are objects here.
+    arrow = {key: dtype for key, dtype in key_types.items() if isinstance(dtype, pd.ArrowDtype) and key in rows}
+    return rows.astype({key: dtype for key, dtype in arrow.items() if rows[key].dtype == object})
 
 
 def _checked(result: Any) -> Any:
@@ -221,7 +286,28 @@ def _checked(result: Any) -> Any:
     return result
 
 
-def _number_rows(part: pd.DataFrame, partition_info: dict[str, Any] | None = None) -> pd.DataFrame:
-    """A shuffle loses the order of the rows, on which waves, sequences and the last bits of sums depend."""
+def _as_categoricals(part: pd.DataFrame, names: list[Hashable]) -> pd.DataFrame:
+    part = part.copy(deep=False)
+    for name in names:
+        part[name] = as_column(part[name], "frame")
+    return part
+
+
+def _mark_rows(part: pd.DataFrame, keys: list[Hashable], partition_info: dict[str, Any] | None = None) -> pd.DataFrame:
+    """Number the rows, and hash their keys.
+
+    A shuffle loses the order of the rows, on which waves, sequences and the last bits of sums depend. And Dask's own
+    hash of a key can change with the nulls beside it in a partition, which would part that key's rows.
+    """
     first = (partition_info["number"] if partition_info else 0) << 40
-    return part.assign(**{_POSITION: np.arange(first, first + len(part), dtype=np.int64)})
+    hashes = np.zeros(len(part), np.uint64)
+    for key in keys:
+        codes, distinct = pd.factorize(part[key])
+        labels = plain_index(distinct)
+        plain = (
+            labels.to_numpy(np.float64) + 0.0
+            if labels.dtype.kind in "biuf"
+            else np.array(list(map(str, labels)), object)
+        )
+        hashes = hashes * np.uint64(1_000_003) + np.append(pd.util.hash_array(plain), np.uint64(0))[codes]
+    return part.assign(**{_POSITION: np.arange(first, first + len(part), dtype=np.int64), _HASH: hashes.view(np.int64)})

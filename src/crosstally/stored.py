@@ -9,15 +9,26 @@ from importlib import import_module
 #: Where each class is defined. A name, once released, stays.
 _HOMES = {
     "Aliased": "_inference.estimable",
+    "Block": "_input.formula.structure",
+    "Coding": "_input.formula.structure",
     "ColumnDf": "_inference.small_samples",
     "CrossedLevels": "_input.levels",
+    "Expression": "_input.formula.expressions",
+    "Factor": "_input.formula.structure",
+    "FittedFormula": "_input.formula.fitted",
     "FittedRows": "longitudinal._marginal",
+    "FormulaicExpression": "_input.formula.released",
     "FrozenDict": "_core.records",
+    "Lag": "_input.formula.expressions",
     "NumberLevels": "_input.levels",
-    "TextLevels": "_input.levels",
+    "Panel": "_input.formula.variables",
     "Satterthwaite": "_inference.small_samples",
     "SingleClusters": "_inference.small_samples",
+    "Term": "_input.formula.structure",
+    "Terms": "_input.formula.terms",
+    "TextLevels": "_input.levels",
     "Units": "_core.keys",
+    "Variable": "_input.formula.variables",
     "Waves": "longitudinal._waves",
 }
 

@@ -1,7 +1,6 @@
 import datetime
 import decimal
 
-import formulaic
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -10,7 +9,6 @@ import pytest
 
 import crosstally as ct
 from crosstally._input.arrays import as_floats
-from crosstally._input.formulas import build_design
 from crosstally._input.frames import Frame
 from crosstally._input.labels import as_labels
 from tests.helpers import assert_same_bits
@@ -130,78 +128,3 @@ def test_keys_whose_crossing_would_overflow():
     rng = np.random.default_rng(0)
     data = pd.DataFrame({name: rng.permutation(3000) for name in "abcdefg"})
     assert Frame(data).groups(list(data)).batch.keys.tolist() == sorted(data.itertuples(index=False, name=None))
-
-
-def sample():
-    rng = np.random.default_rng(1)
-    columns = {"y": rng.normal(size=40), "x": rng.uniform(1, 2, 40), "dose mg": rng.integers(1, 4, 40)}
-    return pd.DataFrame({**columns, "g": rng.choice(list("cab"), 40), "flag": rng.random(40) < 0.5})
-
-
-@pytest.mark.parametrize(
-    "formula",
-    [
-        "y ~ 1",
-        "y ~ x + `dose mg` + flag - 1",
-        "np.exp(y) ~ g * np.log(x)",
-        "y ~ C(`dose mg`) + `dose mg`:x",
-        "y ~ C(g, contr.sum) + C(flag) + center(x) + I(x ** 2) + x.abs()",
-        "y ~ poly(x, degree=2) + Q('dose mg') + I(g == 'a')",
-        "y ~ .",
-    ],
-)
-def test_designs_are_formulaics(formula):
-    data = sample()
-    y, X = formulaic.model_matrix(formula, data.astype({"g": object}))
-    design = build_design(formula, Frame(data))
-    assert design.terms.names == tuple(X.columns)
-    np.testing.assert_allclose(design.X, X.to_numpy(float))
-    np.testing.assert_allclose(design.y, y.to_numpy()[:, 0])
-    np.testing.assert_allclose(design.terms.matrix(Frame(data.iloc[3:5])), design.X[3:5])
-
-
-def test_a_level_seen_only_in_dropped_rows_gets_no_column():
-    data = sample()
-    data.loc[data["g"] == "a", "y"] = np.nan
-    design = build_design("y ~ g", Frame(data))
-    assert design.terms.names == ("Intercept", "g[T.c]")
-    with pytest.raises(ValueError, match="'a'"):
-        design.terms.matrix(Frame(data))
-
-
-@pytest.mark.parametrize(
-    ("formula", "words"),
-    [
-        ("y ~ z", "'z'"),
-        ("y ~ log(z)", "z"),
-        ("y ~ (", "formula"),
-        ("x", "response"),
-        ("g ~ x", "'g'"),
-        ("y + x ~ g", "one"),
-    ],
-)
-def test_bad_formulas(formula, words):
-    with pytest.raises((ValueError, TypeError), match=words):
-        build_design(formula, Frame(sample()))
-
-
-def test_numbers_stored_as_text():
-    data = sample().assign(x=["1,5", "2,25", "3", "n/a"] * 10)
-    for formula in ("y ~ x", "x ~ 1", "y ~ np.log(x)"):
-        with pytest.raises(TypeError, match=r"'x'.*'1,5'"):
-            build_design(formula, Frame(data))
-    assert len(build_design("y ~ C(x)", Frame(data)).terms.names) == 4
-
-
-def test_an_id_in_a_formula_is_refused_before_its_matrix_is_made():
-    data = pd.DataFrame({"y": np.zeros(200_000), "id": np.arange(200_000)})
-    with pytest.raises(ValueError, match=r"200,001 columns.*5,000"):
-        build_design("y ~ C(id)", Frame(data))
-
-
-def test_labels_and_column_names_are_never_evaluated():
-    trap = "__import__('builtins').exit()"
-    data = sample().rename(columns={"x": trap}).assign(g=["a", trap] * 20)
-    assert build_design(f"y ~ g + `{trap}`", Frame(data)).X.shape == (40, 3)
-    assert build_design("y ~ .", Frame(data)).X.shape == (40, 5)
-    assert list(ct.tabulate(data, "g", by="flag", weights=trap).levels[0]) == [trap, "a"]

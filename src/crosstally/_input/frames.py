@@ -188,7 +188,7 @@ def _open(data: Any) -> tuple[list[Hashable], int, Callable[[Hashable], Any]]:
         advice = {"polars": "; call its collect()", "dask": "; use crosstally.dask.map_groups"}.get(library, "")
         advice = advice if kind.endswith("Frame") else ""
         raise TypeError(f"data must be a pandas, Polars or Arrow frame held in memory, not {kind}{advice}") from None
-    return list(frame.columns), len(frame), frame.get_column  # type: ignore[return-value]
+    return list(frame.columns), len(frame), frame.get_column
 
 
 def _open_mapping(data: Mapping[Hashable, Any]) -> tuple[list[Hashable], int, Callable[[Hashable], Any]]:
@@ -203,7 +203,7 @@ def _open_mapping(data: Mapping[Hashable, Any]) -> tuple[list[Hashable], int, Ca
     def fetch(name: Hashable) -> Any:
         column = data[name] if name in sizes else [data[name]] * n_rows
         if getattr(column, "ndim", 1) > 1:
-            raise ValueError(f"data must have columns of one axis, but {name!r} has the shape {column.shape}")
+            raise ValueError(f"data must have columns of one axis, but {name!r} has the shape {np.shape(column)}")
         return column if hasattr(column, "dtype") or library_of(column) == "pyarrow" else pd.Series(list(column))
 
     return list(data), n_rows, fetch

@@ -41,7 +41,7 @@ class JoinedFrame(Frame):
         values = self._source.values(name, argument)
         if isinstance(values, TextColumn) or (isinstance(values, np.ndarray) and values.dtype.kind in "UT"):
             labels = self._source.labels(name, argument)
-            values = np.append(labels.levels.to_numpy(object), None)[labels.compact]
+            values = np.array([*labels.levels.tolist(), None], object)[labels.compact]
         if len(self._firsts) < self._source.n_rows:
             self._refuse_disagreement(pd.factorize(values)[0], describe(name, argument))
         if isinstance(values, np.ndarray) and values.dtype.kind in "biu" and not self.present.all():

@@ -16,6 +16,8 @@ from .._core.records import stored
 from .._core.types import Codes, Indices
 from .._kernels import text
 
+_TEXT = pd.Index([""]).dtype
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LazyLevels:
@@ -28,6 +30,9 @@ class LazyLevels:
 
     def take(self, positions: ArrayLike) -> pd.Index:
         raise NotImplementedError
+
+    def __getitem__(self, positions: ArrayLike) -> pd.Index:
+        return self.take(positions)
 
     def rename(self, name: Hashable) -> Self:
         return dataclasses.replace(self, name=name)
@@ -63,7 +68,7 @@ class TextLevels(LazyLevels):
         return text.decode(self.data, self.offsets, np.ascontiguousarray(positions, np.int64))
 
     def take(self, positions: ArrayLike) -> pd.Index:
-        return pd.Index(self.strings(positions), name=self.name)
+        return pd.Index(self.strings(positions), dtype=_TEXT, name=self.name)
 
 
 @stored
@@ -97,4 +102,6 @@ def plain_index(values: ArrayLike | pd.Index | list[Hashable]) -> pd.Index:
     index = values.to_flat_index() if isinstance(values, pd.MultiIndex) else pd.Index(values, tupleize_cols=False)
     if isinstance(index.dtype, pd.DatetimeTZDtype) or (isinstance(index.dtype, np.dtype) and index.dtype != object):
         return index
+    if not len(index) and index.dtype.kind in "biuf":
+        return index.astype({"b": np.bool_, "f": np.float64}.get(index.dtype.kind, np.int64))
     return pd.Index(index.tolist(), tupleize_cols=False, name=index.name)

@@ -22,7 +22,7 @@ def order_times(labels: Labels, argument: str) -> Labels:
     Numbers, dates and ordered categoricals stand as they are. So does any other categorical whose order is not the
     alphabet's, though with a warning if its labels spell another order.
     """
-    if labels.ordered or labels.levels.inferred_type != "string":
+    if labels.ordered or labels.levels.inferred_type not in ("string", "empty"):
         return labels
     if not labels.alphabetical:
         _check_own_order(labels.without_unused().levels, argument)

@@ -123,7 +123,7 @@ def _read_design(
         if design.shape[-2] != y.shape[-1]:
             raise ValueError(f"X must have a row for each of the {y.shape[-1]} units, but its shape is {design.shape}")
         return design, array_names(design.shape[-1])
-    from .._input.formulas import build_design
+    from .._input.formula.design import build_design
 
     def usable() -> Flags:
         present = [~np.isnan(y), ~np.isnan(v)]
@@ -132,7 +132,7 @@ def _read_design(
 
     frame = _need(frame, X, "X")
     try:
-        built = build_design(X, frame, response=False, usable=usable)
+        built = build_design(X, frame, response=False, absent=~usable())
     except (TypeError, ValueError) as error:  # these speak of an argument called formula
         raise (TypeError if isinstance(error, TypeError) else ValueError)(f"X: {error}") from None
     return built.X, built.terms.names

@@ -1,0 +1,104 @@
+"""What the rows of each fit hold: which levels and cells, and the means of the numbers."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._core.runner import Runner
+from ..._core.types import Flags, Floats, Indices
+from ..._kernels import design as kernel
+from ..labels import Labels, find_labels
+from .design import Design
+from .structure import MAX_COLUMNS, Term
+from .values import Categories, booleans
+from .variables import Key
+
+
+class FitRows(NamedTuple):
+    """Fit k has `sizes[k]` rows of a frame from `starts[k]` on; or those entries of `order`, unless that is None.
+
+    It does without those whose entry of `y`, from `y_starts[k]` on, is NaN.
+    """
+
+    order: Indices | None
+    starts: Indices
+    sizes: Indices
+    y: Floats | None = None
+    y_starts: Indices | None = None
+
+
+@dataclass(frozen=True)
+class Census:
+    #: The terms that have cells, and ``(fits, cells)``: where each fit has rows, term after term.
+    terms: list[Term]
+    cells: Flags
+    #: By variable: ``(fits, levels)`` for labels and Booleans, and ``(fits,)`` means for numbers.
+    present: dict[Key, Flags]
+    means: dict[Key, Floats]
+    offset: Floats | None
+
+
+def labelled_factors(term: Term, design: Design) -> list[int]:
+    return sorted(i for i in term.factors if design.terms.factors[i].levels is not None)
+
+
+def take_census(design: Design, rows: FitRows, offset: Floats | None, runner: Runner) -> Census | None:
+    """None if the formula has no labels, so that no level can be absent and there are no marginal means."""
+    terms = design.terms
+    if all(factor.levels is None for factor in terms.factors) and all(
+        v.kind == "number" for v in terms.variables.values()
+    ):
+        return None
+    sources: list[np.ndarray] = []
+    places: dict[int, int] = {}
+
+    def source(array: np.ndarray) -> int:
+        if id(array) not in places:
+            places[id(array)] = len(sources)
+            sources.append(array)
+        return places[id(array)]
+
+    def crossing(columns: list[Labels]) -> list[tuple[int, int]]:
+        return [(source(labels.compact), max(labels.n_levels, 1)) for labels in columns]
+
+    factors = {i: value.labels for i, value in design.values.items() if isinstance(value, Categories)}
+    celled = [term for term in terms.terms if labelled_factors(term, design)]
+    crossings = [crossing([factors[i] for i in labelled_factors(term, design)]) for term in celled]
+    labels: dict[Key, Labels] = {}
+    numbers: dict[Key, Floats] = {}
+    for key, data in design.data.items():
+        if key not in terms.variables or not any(key in factor.expression.variables for factor in terms.factors):
+            continue
+        if isinstance(data, Labels):
+            labels |= {key: data} if data.n_levels <= MAX_COLUMNS else {}
+        elif terms.variables[key].kind == "boolean":
+            labels[key] = booleans(data).labels
+        else:
+            numbers[key] = data
+    crossings += [crossing([column]) for column in labels.values()]
+    averaged = [source(column) for column in (*numbers.values(), *(() if offset is None else (offset,)))]
+
+    ends = np.cumsum([0, *(math.prod(size for _, size in own) for own in crossings)])
+    n_fits = len(rows.sizes)
+    found, means = np.empty((n_fits, ends[-1]), np.uint8), np.empty((n_fits, len(averaged)))
+    census = kernel.Census(
+        sources=[np.ascontiguousarray(array) for array in sources],
+        crossings=crossings,
+        averaged=averaged,
+        blank=design.blank,
+        **rows._asdict(),
+    )
+    cost = 100 + 2 * (1 + len(averaged)) * float(rows.sizes.sum()) / max(n_fits, 1)
+    runner.run(partial(kernel.census_chunk, census=census, present=found, means=means), n_fits, cost=cost, quiet=True)
+
+    present = {}
+    for (key, column), first in zip(labels.items(), ends[len(celled) :], strict=False):
+        levels = terms.variables[key].levels
+        kept = np.arange(2) if levels is None else find_labels(column.levels, levels)
+        present[key] = found[:, first + kept].view(bool)
+    by_variable = {key: means[:, j].copy() for j, key in enumerate(numbers)}
+    mean_offset = None if offset is None else means[:, -1].copy()
+    return Census(celled, found[:, : ends[len(celled)]].view(bool), present, by_variable, mean_offset)
