@@ -13,6 +13,7 @@ from ._inference.contrasts import ContrastResult as ContrastResult
 from ._inference.contrasts import WaldTest as WaldTest
 from ._inference.likelihood import compare as compare
 from ._inference.regression import RegressionResult as RegressionResult
+from ._inference.reports import FormulaResult as FormulaResult
 from ._input.tables_container import Tables as Tables
 from .agreement._binary import Kr20Result as Kr20Result
 from .agreement._binary import RaterTestResult as RaterTestResult

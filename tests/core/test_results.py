@@ -203,3 +203,10 @@ def test_constraints_keep_missing_rows_missing_and_infinite_ones_infinite(constr
     reduced, offset = read_constraints(constraints, NAMES).reduce(design)
     rows = np.column_stack([reduced, offset])
     assert np.isfinite(rows[0]).all() and np.isinf(rows[1:3]).all() and np.isnan(rows[3]).all()
+
+
+def test_a_name_is_found_whatever_its_spaces():
+    fit = regression(names=("I(x ** 2)", "g[T.a b]", "g[T.ab]"))[0]
+    np.testing.assert_array_equal(
+        fit.contrast("I(x**2), g[T.a b], g[ T.ab ], g[T.ab]").estimate, fit.coef[[0, 1, 2, 2]]
+    )

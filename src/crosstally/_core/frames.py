@@ -46,9 +46,9 @@ def long_frame(
 
     columns: dict[Hashable, Any] = {}
 
-    def free_name(name: Hashable, *taken: Container[Hashable]) -> Hashable:
+    def free_name(name: Hashable, reserved: Container[Hashable] = ()) -> Hashable:
         name = "key" if name is None else name
-        while any(name in names for names in (columns, row_columns, fit_columns, *taken)):
+        while name in columns or name in row_columns or name in fit_columns or name in reserved:
             name = f"{name}_key"
         return name
 

@@ -180,13 +180,17 @@ def _parse(text: str, names: Sequence[str], argument: str) -> tuple[Floats, Floa
 
     # formulaic would split a name such as "a:b[T.1]", and trips on a sign after "=" or ",".
     aliases = {name: f"v{i}" for name, i in _positions(names).items()}
-    by_length = "|".join(map(re.escape, sorted(aliases, key=len, reverse=True))) or "(?!)"
+    # A name is found whatever the spaces in it, since a formula respaces some calls and keeps others as typed.
+    unspaced = {"".join(name.split()): name for name in aliases}
+    spelt = (re.findall(r"\w+|\S", name) for name in sorted(aliases, key=lambda name: -len("".join(name.split()))))
+    by_length = "|".join(r"\s*".join(map(re.escape, parts)) for parts in spelt if parts) or "(?!)"
     token = rf"`([^`]*)`|(?<![\w.])({by_length})(?![\w.\[(:])|(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|([^-+*/=,()\s]+)"
 
     def rename(match: re.Match[str]) -> str:
         if match[3] is not None:
             return np.format_float_positional(float(match[0]), trim="0")
         name = match[1] or match[2] or match[5]
+        name = name if name in aliases else unspaced.get("".join(name.split()), name)
         if name not in aliases:
             raise ValueError(f"{argument} names {name!r}, which is not among the coefficients {list(names)}")
         return aliases[name]

@@ -1,7 +1,7 @@
 """What all regression results share."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
@@ -138,7 +138,7 @@ class RegressionResult(Result):
         """
         matrix, values, labels = read_contrasts(hypothesis, self.names)
         found = self._combine(matrix[np.newaxis])
-        self._warn_of_shares(found.lone_share, labels)
+        self._warn_of_shares(found.lone_share, labels.__getitem__)
         fields = {"estimate": found.estimate - values, "se": found.se, "df": found.df}
         return Batch.of(self).build(ContrastResult, self._status_codes(), names=labels, **fields)
 
@@ -172,7 +172,8 @@ class RegressionResult(Result):
             return "the hypothesis contradicts the constraints, or has more rows than cov has rank"
 
         batch.report(Runner(), np.where(good, test.status, 0).astype(np.uint8), "", explain)
-        self._warn_of_shares(np.where(test.status == Status.SINGULAR, 0, test.lone_share)[:, None], ["the hypothesis"])
+        tested_share = np.where(test.status == Status.SINGULAR, 0, test.lone_share)
+        self._warn_of_shares(tested_share[:, np.newaxis], lambda _: "the hypothesis")
         fields = {name: getattr(test, name) for name in ("statistic", "df", "df2", "pvalue")}
         return batch.build(WaldTest, test.status, inference=self.inference, **fields)
 
@@ -244,10 +245,13 @@ class RegressionResult(Result):
         """For the estimator to call on its finished result."""
         if self._single_clusters is not None:
             share = np.where(np.isnan(self.coef), 0, self._single_clusters.share_of_coefficients())
-            self._warn_of_shares(self._flat(share), self.names)
+            self._warn_of_shares(self._flat(share), self.names.__getitem__)
 
-    def _warn_of_shares(self, share: Floats, labels: Sequence[Any]) -> None:
-        """One warning for all that rests on single clusters, given its share of each variance, ``(fits, q)``."""
+    def _warn_of_shares(self, share: Floats, name: Callable[[int], str]) -> None:
+        """One warning for all that rests on single clusters, given its share of each variance.
+
+        `share` is ``(fits, q)``, or ``(q,)`` where each row has a fit of its own. `name` names one of the q.
+        """
         whole = share >= 1 - NO_SHARE
         faults = {
             "has no standard error, since it rests on single clusters": whole,
@@ -256,10 +260,10 @@ class RegressionResult(Result):
         told = []
         for fault, found in faults.items():
             if found.any():
-                fit, row = divmod(int(np.argmax(found)), found.shape[1])
-                where = f" at {Batch.of(self).name(fit)}" if self.batch_shape else ""
+                fit, row = divmod(int(np.argmax(found)), found.shape[-1])
+                where = f" at {Batch.of(self).name(fit)}" if self.batch_shape and share.ndim > 1 else ""
                 more = np.count_nonzero(found) - 1
-                told.append(f"{labels[row]}{where} {fault}" + (f" (and so for {more:,} more)" if more else ""))
+                told.append(f"{name(row)}{where} {fault}" + (f" (and so for {more:,} more)" if more else ""))
         if told:
             warn("; ".join(told))
 

@@ -84,8 +84,7 @@ cdef inline void type_two_rows(Joint* joint, const int64_t* own, Py_ssize_t q, c
                                Py_ssize_t n_above, const double* cov, Py_ssize_t p, double* out) noexcept nogil:
     """The Type II hypothesis of a term: its `own` coefficients, less their regression on those of the terms `above` it.
 
-    The rows are orthonormal, which settles the denominator df of their F. A coefficient with no variance,
-    as of a level that the fit lacks, gives a row of zeros.
+    The rows are orthonormal, which settles the denominator df of their F.
     """
     cdef Py_ssize_t i, j
     cdef double* row
@@ -95,8 +94,6 @@ cdef inline void type_two_rows(Joint* joint, const int64_t* own, Py_ssize_t q, c
     cholesky(joint.factor, n_above, RANK_TOL)
     fill(out, q * p, 0)
     for i in range(q):
-        if cov[own[i] * p + own[i]] == 0:
-            continue
         row = out + i * p
         for j in range(n_above):
             joint.regression[j] = cov[own[i] * p + above[j]]
