@@ -26,7 +26,7 @@ DESIGN = pd.DataFrame({"base": 1, "trend": [0, 1, 3]}, PAIN.index)
         [("sex", "department"), "decision"],
         [(0, "sex"), 2],
         "department*sex + decision",
-        "n ~ sex:department + decision",
+        "n ~ (sex + department)^2 + decision",
     ],
 )
 def test_margins_go_by_name(model):

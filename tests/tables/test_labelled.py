@@ -69,6 +69,24 @@ def test_a_series_of_counts_has_an_axis_per_level():
     assert_array_equal(ct.loglinear(sizes).fitted, ct.loglinear(table).fitted)
 
 
+def test_the_levels_of_a_crosstabs_rows_supply_the_strata():
+    stacked = pd.concat(dict(zip("zyx", strata(), strict=True)))
+    assert ct.mantel_haenszel(stacked).estimate == ct.mantel_haenszel(STRATA).estimate
+    assert_allclose(ct.mantel_haenszel(stacked[::-1]).estimate, -ct.mantel_haenszel(STRATA).estimate)
+    assert (ct.loglinear(stacked).df, ct.loglinear(stacked, ndim=3).df) == (5, 7)
+
+
+def test_counts_by_label_in_a_dict_and_tables_from_a_generator():
+    assert ct.loglinear({"a": 3, "b": 9}, "equiprobability").x2 == 3
+    assert ct.mantel_haenszel(table for table in strata()).estimate == ct.mantel_haenszel(STRATA).estimate
+
+
+def test_one_column_of_answers_is_refused():
+    for answers in ([1, 2, 2], ["a", "b", "b"]):
+        with pytest.raises(TypeError, match=r"tabulate\(data, \['q'\]\)"):
+            ct.loglinear(pd.Series(answers, name="q"))
+
+
 def test_series_are_rows_or_columns_matched_by_label():
     first, second = pd.Series({"x": 5, "y": 3, "z": 2}), pd.Series({"z": 7, "x": 1})
     assert_array_equal(as_tables([first, second]).counts[0], [[5, 3, 2], [1, 0, 7]])
@@ -198,9 +216,17 @@ def test_a_long_frame_of_counts_is_refused_with_its_call():
         ct.loglinear(ct.datasets.load("admissions"))
 
 
-def test_a_column_that_numbers_the_rows_is_warned_of():
-    with pytest.warns(ct.DataWarning, match="'year'.*id"):
-        ct.loglinear(pl.DataFrame({"year": [2001, 2002, 2003], "yes": [20, 31, 28], "no": [40, 33, 52]}))
+@pytest.mark.parametrize("labels", [[2001, 2002, 2003], [2, 0, 1], [1, 0], [100, 200, 300]])
+def test_a_column_that_numbers_the_rows_is_warned_of(labels):
+    columns = {"yes": [20, 31, 28][: len(labels)], "no": [40, 33, 52][: len(labels)]}
+    for table in (
+        pl.DataFrame({"wave": labels} | columns),
+        pd.DataFrame({"wave": labels} | columns).rename_axis(columns="x"),
+    ):
+        with pytest.warns(ct.DataWarning, match=r"'wave'.*id"):
+            ct.loglinear(table)
+    assert ct.loglinear(pl.DataFrame({"site_id": labels} | columns)).levels[0].tolist() == labels
+    assert ct.loglinear(pl.DataFrame({"most": [310, 122, 240][: len(labels)]} | columns)).ok
 
 
 def test_counts_that_were_read_as_text_are_no_labels():

@@ -1,7 +1,7 @@
 """The one reader of tables: arrays, `Tables`, frames, and lists or dicts of them in; a `TableBatch` out."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, ValuesView
 from typing import Any
 
 import numpy as np
@@ -41,6 +41,8 @@ def as_tables(
     """
     if ndim is not None:
         check_integer(ndim, "ndim", 1, 30)
+    if not isinstance(tables, np.ndarray) and isinstance(tables, Iterator | ValuesView):
+        tables = list(tables)
     if not has_labels(tables):
         counts = as_floats(tables, argument, ndim or 1)
         ndim = ndim or counts.ndim
@@ -49,7 +51,7 @@ def as_tables(
     from .tables_stack import Reading, read_labelled
 
     own_axes = min(ndim or 2, 2) if fixed else ndim or 2
-    found, scales = read_labelled(tables, Reading(argument, own_axes, subjects, two_by_two))
+    found, scales = read_labelled(tables, Reading(argument, own_axes, ndim or 2, subjects, two_by_two))
     if not fixed and not isinstance(tables, Tables | Mapping) and found.batch_shape and (ndim or 0) > found.ndim:
         fixed = True  # a list of frames with `ndim` is read as the array of them is
     return _checked(_lend(found, scales, ndim if fixed and ndim else found.ndim, argument))

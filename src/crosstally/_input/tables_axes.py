@@ -22,18 +22,21 @@ def is_unlabelled(axis: pd.Index) -> bool:
     return isinstance(axis, pd.RangeIndex) and is_default(axis)
 
 
-def read_axis(axis: pd.Index, argument: str) -> tuple[pd.Index, Scale, Flags]:
-    """The labels of a frame's rows or columns that are not missing, their scale, and where they stand."""
+def read_axis(axis: pd.Index, argument: str, *, screened: bool = False) -> tuple[pd.Index, Scale, Flags]:
+    """The labels of a frame's rows or columns that are not missing, their scale, and where they stand.
+
+    `screened` says that these labels have had their warnings.
+    """
     if is_unlabelled(axis):
         return axis, Scale(ordered=True), np.ones(len(axis), bool)
     axis = axis.get_level_values(0) if axis.nlevels == 1 else axis  # as `value_counts` of one column makes it
     parts = [plain_index(axis.get_level_values(i)) for i in range(axis.nlevels)]
     # pandas fills the unused levels of a MultiIndex with empty text, so only its first level can be blank.
     missing = np.logical_or.reduce([_is_blank(parts[0]), *(part.isna() for part in parts)])
-    labels = plain_index(axis[~missing])
+    labels = plain_index(axis[~missing]) if axis.nlevels > 1 or missing.any() else parts[0]
     if not labels.is_unique:
         raise ValueError(f"{argument} has the label {labels[labels.duplicated()].tolist()[0]!r} twice on one axis")
-    if labels.inferred_type == "string":
+    if not screened and labels.inferred_type == "string":
         as_labels(labels, argument)  # for its warnings
     if isinstance(axis.dtype, pd.CategoricalDtype):
         categories = plain_index(axis.dtype.categories)
@@ -179,4 +182,6 @@ def _sorted_union(axes: Sequence[pd.Index], argument: str) -> pd.Index:
         labels = as_labels(values, argument).levels
     except TypeError:
         return plain_index(values)
+    if getattr(labels, "is_overlapping", False):
+        return labels.astype(object)  # in which intervals are looked up as they are written
     return labels if len(labels) == len(every) else plain_index(values).sort_values()  # `levels=` named a blank

@@ -12,13 +12,14 @@ from .._core.types import Floats
 _TOTAL = re.compile(r"\W*(all|overall|margins?|marginal)\b.*|.*\b(totals?|sums?)\b.*|n", re.IGNORECASE)
 #: Answers on a scale go no higher than this, and counts in many rows mostly do.
 _HIGHEST_ANSWER = 10
+_GRADES = range(1, 8)
 
 
 def check_totals(counts: Floats, rows: Sequence[Hashable], columns: Sequence[Hashable], argument: str) -> None:
     """Refuse a last row or column of totals that says so, and warn of a pair of them under other labels."""
     sums = []
     for side, labels, what in ((counts, rows, "row"), (counts.T, columns, "column")):
-        if len(side) < 2 or not _ends_in_sum(side):
+        if len(side) < 2 or not side.size or not _ends_in_sum(side):
             continue
         (label,) = pd.Index(labels, tupleize_cols=False)[-1:].tolist()
         word = next((part for part in label if part != ""), None) if isinstance(label, tuple) else label
@@ -37,18 +38,17 @@ def check_totals(counts: Floats, rows: Sequence[Hashable], columns: Sequence[Has
 
 def check_counts(counts: Floats, rows: pd.Index, columns: pd.Index, argument: str) -> None:
     """Warn of a frame that seems to have a row per subject, or a column that numbers its rows."""
-    if columns.name is not None:  # a crosstab or a pivot, and so no file's columns
-        return
     numbered = rows.nlevels == 1 and rows.name is None and rows.dtype.kind in "iu"
-    if _are_answers(counts, numbered):
+    pivoted = columns.name is not None
+    if not pivoted and _are_answers(counts, numbered):
         warn(
             f"{argument} is taken as a table of counts, but looks like raw answers, with a row per subject; "
             f"if so, count them first, with {tabulate_call(columns.tolist())}"
         )
-    elif numbered and _numbers_the_rows(counts):
+    elif numbered and _labels_the_rows(counts):
         warn(
             f"the first column of {argument}, {columns.tolist()[0]!r}, is taken as counts, but looks like an id or "
-            f"a label; if so, make it the index or text, or count the rows with {tabulate_call(columns.tolist()[1:])}"
+            "a label; if so, make it the index, or text"
         )
 
 
@@ -58,6 +58,8 @@ def tabulate_call(columns: Sequence[Hashable], weights: Hashable = None) -> str:
 
 
 def _ends_in_sum(side: Floats) -> bool:
+    if (side[-1] < side[0]).any():  # settles most tables at once
+        return False
     with np.errstate(invalid="ignore", over="ignore"):
         last, others = np.nan_to_num(side[-1], posinf=np.inf), np.nansum(side[:-1], axis=0)
         return bool(last.any() and (np.abs(last - others) <= 1e-9 * np.abs(last)).all())
@@ -74,21 +76,24 @@ def _are_answers(counts: Floats, numbered: bool) -> bool:
     values = np.unique(counts[~np.isnan(counts)])
     if len(values) < 2:
         return False
-    binary = np.isin(counts, (0, 1)) | np.isnan(counts)
-    if numbered and n_rows >= 20 and (binary.all(axis=0) & (counts == 1).any(axis=0) & (counts == 0).any(axis=0)).any():
+    missing = np.isnan(counts)
+    binary = (np.isin(counts, (0, 1)) | missing).all(axis=0)
+    graded = (np.isin(counts, _GRADES) | missing).all(axis=0)  # small counts would have zeros among them
+    varied = np.fmax.reduce(counts) > np.fmin.reduce(counts)
+    if numbered and n_rows >= 20 and ((binary | graded) & varied).any():
         return True
     if values[-1] > _HIGHEST_ANSWER or (values % 1).any():
         return False
-    graded = values[0] > 0 and values[-1] <= 7 and n_rows > len(values)  # small counts would have zeros among them
-    return bool(binary.all() or graded or (numbered and n_rows >= 2 * len(values)))
+    return bool(binary.all() or (graded.all() and n_rows > len(values)) or (numbered and n_rows >= 2 * len(values)))
 
 
-def _numbers_the_rows(counts: Floats) -> bool:
-    """A first column that rises in equal steps, mostly outside the range of the others."""
-    if min(counts.shape) < 3 or np.isnan(counts[:, 1:]).all():
+def _labels_the_rows(counts: Floats) -> bool:
+    """A first column of distinct values with a pattern that counts seldom have, mostly outside the others' range."""
+    if len(counts) < 2 or counts.shape[1] < 3 or not np.isfinite(counts[:, 0]).all() or np.isnan(counts[:, 1:]).all():
         return False
     first, others = counts[:, 0], counts[:, 1:]
-    steps = np.diff(first)
+    steps = np.diff(np.sort(first))
+    even = steps[0] > 0 and (steps == steps[0]).all() and (steps[0] == 1 or len(steps) > 1)
+    rising = len(steps) > 3 and (np.diff(first) > 0).all()
     outside = (first < np.nanmin(others)) | (first > np.nanmax(others))
-    regular = steps[0] > 0 and (steps == steps[0]).all()
-    return bool(outside.mean() > 0.5 and regular and (len(first) > 3 or first[0] in (0, 1) or steps[0] == 1))
+    return bool((even and outside.mean() > 0.5) or (rising and outside.all()))

@@ -10,15 +10,16 @@ import pandas as pd
 from .._core.types import Floats, per_fit
 from .alignment import is_default
 from .arrays import as_floats
-from .columns import holds_numbers
+from .columns import as_column, holds_numbers
 from .frames import Frame
-from .labels import as_labels
+from .labels import Labels, as_labels
 from .tables_axes import read_axis, spelled_values
 from .tables_checks import check_counts, check_totals, tabulate_call
 from .tables_container import Scale, Tables, check_cells
 
 #: A heading that is more likely a category beside numbered ones than the name of a variable.
 _CATEGORY = re.compile(r"\s*[-+.\d<>=].*|true|false|no|none|never|zero|other|missing|null", re.IGNORECASE | re.ASCII)
+_ID = re.compile(r"|Unnamed: 0|index|(.*[_ .])?id", re.IGNORECASE)
 
 
 class Labelled(NamedTuple):
@@ -32,39 +33,64 @@ class Labelled(NamedTuple):
         return Labelled(tables, tuple(map(Scale, tables.ordered or (True,) * tables.ndim)))
 
 
-def from_frame(data: Any, argument: str, *, subjects: bool = False) -> Labelled:
-    """A crosstab of any library. With `subjects` a row is one subject, whose label does not matter."""
+def from_frame(data: Any, argument: str, *, subjects: bool = False, ndim: int = 2) -> Labelled:
+    """A crosstab of any library. With `subjects` a row is one subject, whose label does not matter.
+
+    The levels of its rows become axes of their own if that gives the table `ndim`.
+    """
     counts, rows, columns = split_frame(data, argument)
     check_totals(counts, rows, columns, argument)
     if subjects:
         rows = pd.RangeIndex(len(rows))
     else:
         check_counts(counts, rows, columns, argument)
-    levels, scales, kept = zip(*(read_axis(axis, argument) for axis in (rows, columns)), strict=True)
-    if all(mask.all() for mask in kept):
-        return _labelled(counts, levels, scales, 0)
-    inside = np.outer(*kept)
-    table = counts[np.ix_(*kept)]
-    check_totals(table, levels[0], levels[1], argument)
-    return _labelled(table, levels, scales, _n_rows(counts[~inside]))
+    axes = read_axis(rows, argument), read_axis(columns, argument, screened=columns.equals(rows))
+    levels, scales, kept = zip(*axes, strict=True)
+    table, n_dropped = counts, 0
+    if not all(mask.all() for mask in kept):
+        table, n_dropped = counts[np.ix_(*kept)], _n_rows(counts[~np.outer(*kept)])
+        check_totals(table, levels[0], levels[1], argument)
+    if rows.nlevels + 1 == ndim > 2:
+        table, outer = _unfolded(table, rows[kept[0]], argument, own_order=not rows.is_monotonic_increasing)
+        levels = (*(axis.levels for axis in outer), levels[1])
+        scales = (*(Scale(axis.ordered) for axis in outer), scales[1])
+    return _labelled(table, levels, scales, n_dropped)
 
 
 def from_series(series: pd.Series, argument: str, *, flat: bool = False) -> Labelled:
     """Counts by label. Each level of a MultiIndex is an axis, unless `flat`, and a cell with no entry is empty."""
-    counts, index = as_floats(series.to_numpy(), argument), series.index
+    index = series.index
+    numbered = index.nlevels == 1 and index.name is None and index.dtype.kind in "iu"
+    if not flat and (numbered or not holds_numbers(as_column(series, argument))):
+        raise TypeError(
+            f"{argument} must be a table of counts, not one column; count the rows of its frame first, with "
+            f"{tabulate_call([series.name])}"
+        )
+    counts = as_floats(series.to_numpy(), argument)
     if flat or index.nlevels == 1:
         labels, scale, kept = read_axis(index, argument)
         return _labelled(counts[kept], (labels,), (scale,), _n_rows(counts[~kept]))
     if not index.is_unique:
         raise ValueError(f"{argument} has the label {index[index.duplicated()].tolist()[0]!r} twice")
-    axes = [as_labels(index.get_level_values(i), argument).named(name) for i, name in enumerate(index.names)]
-    shape = tuple(axis.n_levels for axis in axes)
+    table, axes = _unfolded(counts, index, argument)
+    dropped = np.logical_or.reduce([axis.codes < 0 for axis in axes])
+    scales = tuple(Scale(axis.ordered) for axis in axes)
+    return _labelled(table, tuple(axis.levels for axis in axes), scales, _n_rows(counts[dropped]))
+
+
+def _unfolded(counts: Floats, index: pd.Index, argument: str, own_order: bool = False) -> tuple[Floats, list[Labels]]:
+    """`counts` with an axis for each level of `index` in place of its first.
+
+    The labels are sorted, or with `own_order` stand as they come.
+    """
+    parts = [index.get_level_values(i) for i in range(index.nlevels)]
+    axes = [as_labels(x, argument, levels=x.unique() if own_order else None).named(x.name) for x in parts]
+    shape = (*(axis.n_levels for axis in axes), *counts.shape[1:])
     check_cells(1, shape, argument)
     kept = np.logical_and.reduce([axis.codes >= 0 for axis in axes])
     table = np.zeros(shape)
     table[tuple(axis.codes[kept] for axis in axes)] = counts[kept]
-    scales = tuple(Scale(axis.ordered) for axis in axes)
-    return _labelled(table, tuple(axis.levels for axis in axes), scales, _n_rows(counts[~kept]))
+    return table, axes
 
 
 def split_frame(data: Any, argument: str) -> tuple[Floats, pd.Index, pd.Index]:
@@ -76,7 +102,11 @@ def split_frame(data: Any, argument: str) -> tuple[Floats, pd.Index, pd.Index]:
         data = _aligned_columns(data)
     is_pandas = isinstance(data, pd.DataFrame)
     indexed = is_pandas and not is_default(data.index)
-    if is_pandas and all(dtype.kind in "iuf" for dtype in data.dtypes) and (indexed or not _heads_values(data.columns)):
+    if (
+        is_pandas
+        and all(dtype.kind in "iuf" for dtype in data.dtypes)
+        and (indexed or not _starts_with_labels(data.columns))
+    ):
         return as_floats(data.to_numpy(), argument), data.index, data.columns
     frame = Frame(data)
     if not frame.n_rows:
@@ -84,7 +114,7 @@ def split_frame(data: Any, argument: str) -> tuple[Floats, pd.Index, pd.Index]:
     names = data.columns if is_pandas else pd.Index(frame.columns, tupleize_cols=False)
     values = [frame.values(name, argument) for name in frame.columns]
     is_label = np.array([not holds_numbers(column) and not _is_all_missing(column) for column in values], bool)
-    if not indexed and _heads_values(names):
+    if not indexed and _starts_with_labels(names):
         is_label[0] = True
     label_names, columns = names[is_label].tolist(), names[~is_label]
     rows = data.index if indexed else pd.RangeIndex(frame.n_rows)
@@ -96,6 +126,8 @@ def split_frame(data: Any, argument: str) -> tuple[Floats, pd.Index, pd.Index]:
         if not rows.is_unique:
             _refuse_rows(frame, label_names, columns.tolist(), argument)
     elif label_names:
+        if indexed and data.columns.name is not None:  # a crosstab all the same
+            frame.numbers(label_names[0], argument)
         _refuse_rows(frame, label_names, columns.tolist(), argument)
     spelled = None if is_pandas else spelled_values(columns)  # other libraries can name a column only by text
     labels = columns if spelled is None or isinstance(data, Mapping) else spelled
@@ -126,12 +158,15 @@ def _aligned_columns(data: Mapping[Hashable, Any]) -> pd.DataFrame:
     )
 
 
-def _heads_values(names: pd.Index) -> bool:
-    """Whether a first column has a name, and the others are headed by values of a variable, as after a pivot."""
+def _starts_with_labels(names: pd.Index) -> bool:
+    """Whether the headings show that a first column of numbers labels the rows.
+
+    It is called an id, or it has a name while the others are headed by values of a variable, as after a pivot.
+    """
     if len(names) < 3 or not isinstance(names[0], str) or _CATEGORY.fullmatch(names[0]):
         return False
     others = pd.Index(names[1:].tolist())
-    return others.dtype.kind in "biuf" or spelled_values(others) is not None
+    return bool(_ID.fullmatch(names[0])) or others.dtype.kind in "biuf" or spelled_values(others) is not None
 
 
 def _is_all_missing(column: Any) -> bool:

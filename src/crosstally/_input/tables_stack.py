@@ -1,7 +1,8 @@
 """Labelled tables in any form: one of them, or a list or a dict that is a batch on the union of their labels."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from .frames import is_frame
 from .labels import find_labels
 from .levels import plain_index
 from .tables_axes import axis_order, is_unlabelled, spread, unite_axes
+from .tables_checks import check_totals
 from .tables_container import Scale, Tables, check_cells
 from .tables_frames import Labelled, from_frame, from_series
 
@@ -27,6 +29,8 @@ class Reading:
     argument: str
     #: The axes of a table that has no labels to tell.
     ndim: int = 2
+    #: Those that a fit needs, which the levels of a frame's rows may supply.
+    fit_ndim: int = 2
     subjects: bool = False
     two_by_two: bool = False
 
@@ -35,12 +39,15 @@ def read_labelled(tables: Any, reading: Reading) -> Labelled:
     """An array in a list or a dict has pandas' default labels, which are none."""
     if isinstance(tables, Tables):
         return Labelled.of(tables)
+    if isinstance(tables, Mapping) and tables and all(isinstance(count, Real) for count in tables.values()):
+        counts = pd.Series(list(tables.values()), pd.Index(list(tables)))
+        return from_series(counts, reading.argument, flat=counts.index.nlevels == 1)
     if isinstance(tables, pd.Series):
         return from_series(tables, reading.argument, flat=reading.ndim == 1)
     if isinstance(tables, Mapping) and (reading.ndim == 1 or not all(map(_is_column, tables.values()))):
         return _stack(list(tables.values()), pd.Index(list(tables)), reading)
     if is_frame(tables):
-        return from_frame(tables, reading.argument, subjects=reading.subjects)
+        return from_frame(tables, reading.argument, subjects=reading.subjects, ndim=reading.fit_ndim)
     if isinstance(tables, list | tuple) and any(map(_holds_labels, tables)):
         if reading.ndim > 1 and all(map(_is_column, tables)):
             return _as_rows(_stack(tables, None, dataclasses.replace(reading, ndim=1)))
@@ -79,10 +86,7 @@ def _stack(items: Sequence[Any], keys: pd.Index | None, reading: Reading) -> Lab
     if not items:
         raise ValueError(f"{argument} holds no table")
     names = range(len(items)) if keys is None else keys.tolist()
-    parts = [
-        read_labelled(item, dataclasses.replace(reading, argument=f"{argument}[{name!r}]"))
-        for name, item in zip(names, items, strict=True)
-    ]
+    parts = _read_each(items, [f"{argument}[{name!r}]" for name in names], reading)
     if len({(part.tables.ndim, len(part.tables.batch_shape), part.tables.batch_shape[1:]) for part in parts}) > 1:
         shapes = list(dict.fromkeys(part.tables.counts.shape for part in parts))
         raise ValueError(f"{argument} must hold tables with the same axes, but has the shapes {shapes[:4]}")
@@ -111,6 +115,29 @@ def _stack(items: Sequence[Any], keys: pd.Index | None, reading: Reading) -> Lab
         _units=_inner_units(tables, keys is not None, argument) if len(shape) == 2 else None,
     )
     return Labelled(stacked, scales)
+
+
+def _read_each(items: Sequence[Any], arguments: list[str], reading: Reading) -> list[Labelled]:
+    """Thousands of crosstabs share a few sets of labels, and each set is read once."""
+    parts: list[Labelled] = []
+    known: dict[Hashable, Labelled] = {}
+    for item, argument in zip(items, arguments, strict=True):
+        labels = _labels_of_frame(item)
+        if labels in known and (counts := item.to_numpy()).dtype.kind in "iuf":
+            like, counts = known[labels], counts.astype(np.float64)
+            check_totals(counts, item.index, item.columns, argument)
+            parts.append(Labelled(Tables(counts=counts, levels=like.tables.levels), like.scales))
+            continue
+        parts.append(read_labelled(item, dataclasses.replace(reading, argument=argument, fit_ndim=reading.ndim)))
+        if labels is not None and parts[-1].tables.counts.shape == item.shape:
+            known[labels] = parts[-1]
+    return parts
+
+
+def _labels_of_frame(item: object) -> Hashable:
+    if not isinstance(item, pd.DataFrame):
+        return None
+    return tuple((type(axis), axis.dtype, tuple(axis.names), tuple(axis.tolist())) for axis in item.axes)
 
 
 def _transposed(part: Labelled, names: list[Any]) -> Labelled:

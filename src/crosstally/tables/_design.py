@@ -37,7 +37,7 @@ def read_model(model: ModelLike, shape: Shape, names: Sequence[Hashable] = ()) -
     if isinstance(model, str):
         if model in MODELS or not (model in names or re.search(r"[~+*:]", model)):
             return _named_terms(check_choice(model, "model", MODELS), shape)
-        model = _formula_margins(model)
+        model = [model] if model in names else _formula_margins(model)
     if not isinstance(model, Iterable):
         raise TypeError(f"model must be a name or a list of margins such as [(0, 1), (2,)], not {model!r}")
     margins = {frozenset(read_axes(margin, len(shape), "model", names)) for margin in model}
@@ -48,10 +48,14 @@ def read_model(model: ModelLike, shape: Shape, names: Sequence[Hashable] = ()) -
 
 def _formula_margins(formula: str) -> list[list[str]]:
     """The margins of R's ``~ a*b + c``. The model is hierarchical, so ``a:b`` brings in a and b as well."""
-    terms = formula.rpartition("~")[2].split("+")
-    return [[name.strip().strip("`") for name in re.split(r"[*:]", term)] for term in terms if term.strip() != "1"] or [
-        []
-    ]
+    from formulaic import Formula
+    from formulaic.errors import FormulaicError
+
+    try:
+        terms: Any = Formula(formula.rpartition("~")[2])
+        return [[factor.expr for factor in term.factors if factor.expr != "1"] for term in terms]
+    except (FormulaicError, AttributeError, SyntaxError) as error:
+        raise ValueError(f"model cannot be read as a formula such as 'a*b + c': {str(error).splitlines()[0]}") from None
 
 
 @lru_cache(maxsize=64)
