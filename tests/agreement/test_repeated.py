@@ -150,3 +150,34 @@ def test_labelled_input():
 def test_mistakes(shape, options, word):
     with pytest.raises(ValueError, match=word):
         ct.repeated_agreement(np.ones(shape), **options)
+
+
+def test_one_cell_holds_nearly_all():
+    """Half of that cell moves to an empty one, so G2 is about 10,002 log 2."""
+    fit = ct.repeated_agreement([[0, 0, 0, 0], [0, 5000, 1, 0], [0, 0, 0, 0], [1, 1, 0, 3]])
+    assert_allclose(fit.statistic, 10_002 * np.log(2), rtol=1e-9)
+    assert fit.iterations < 50
+
+
+@pytest.mark.parametrize(("k", "model"), [(2, "quasi-equiprobability"), (3, "symmetric-independence")])
+def test_maxima_beside_a_huge_cell_are_reached(k, model):
+    rng = np.random.default_rng(0)
+    tables = rng.poisson(1.5, (300, k**4))
+    tables[np.arange(300), rng.integers(0, k**4, 300)] = 10 ** rng.uniform(3, 7, 300)
+    fit = ct.repeated_agreement(tables.reshape(-1, k * k, k * k), model)
+    assert fit.ok.all()
+
+
+def test_a_fit_that_stalls_starts_again():
+    rows = "010210130 032001110 030113121 111231120 101111130 331000042 032100330 324103112 100121002"
+    table = np.array([list(row) for row in rows.split()], float)
+    table[3, 8] = 3_113_343
+    fit = ct.repeated_agreement(table, "symmetric-independence")
+    assert_follows_the_model(table, fit)
+    assert optimality_gap(table, fit) < 1e-5
+
+
+def test_the_centre_of_a_flat_maximum_among_millions():
+    """The values are the limit of adding a constant, from the dual problem in 60 digits."""
+    fit = ct.repeated_agreement([[1, 0, 0, 0], [0, 0, 0, 0], [0, 0, 0, 1], [1, 0, 9_739_505, 2]])
+    assert_allclose(fit.probability, [0.5000000513, -0.9999989733], atol=1e-3)

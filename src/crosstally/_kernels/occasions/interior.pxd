@@ -11,6 +11,7 @@ from libc.stdint cimport int32_t, int64_t
 from common.arena cimport Arena, take_doubles, take_indices, take_int32s
 from common.runs cimport add_multiple, fill, scale, sum_of
 from linalg.dense cimport cholesky, dot, solve_lower, solve_upper
+from linalg.update cimport cholesky_update
 from optim.newton cimport Newton, Quadratic, SaddleRule, eigen_step, lay_out_newton, newton_step
 
 
@@ -26,6 +27,7 @@ cdef extern from *:
 cdef struct Cells:  # those of the table that may be positive
     Py_ssize_t n, n_occasions
     double barrier
+    double heavy          # a weight, mean / slack, that would drown the lightest cells in a sum
     int64_t* place        # in the table
     int32_t* multipliers  # cells x occasions; an agreement has the spare one after the last, which stays 0
     double* count
@@ -45,6 +47,7 @@ cdef struct Constraints:  # that the cells add up to the model's margins
 cdef struct System:  # Newton's equations, with the cells eliminated and then the multipliers
     double* cross_products   # of the constraints, the spare one included
     double* factor           # their Cholesky factor, without it
+    double* heavy_row        # a cell that is added to the factor
     double* residual         # the cells' sums less the model's margins, over that factor
     double* jacobian         # parameters x constraints, over that factor
     double* weighted         # a row of the design, times the margins and their multipliers
@@ -60,7 +63,7 @@ cdef struct System:  # Newton's equations, with the cells eliminated and then th
 
 cdef inline Cells lay_out_cells(Arena* arena, Py_ssize_t n, Py_ssize_t n_occasions) noexcept nogil:
     cdef Cells cells
-    cells.n, cells.n_occasions, cells.barrier = 0, n_occasions, 0
+    cells.n, cells.n_occasions, cells.barrier, cells.heavy = 0, n_occasions, 0, INFINITY
     cells.place, cells.multipliers = take_indices(arena, n), take_int32s(arena, n * n_occasions)
     cells.count, cells.mean, cells.slack = take_doubles(arena, n), take_doubles(arena, n), take_doubles(arena, n)
     cells.mean_step, cells.slack_step = take_doubles(arena, n), take_doubles(arena, n)
@@ -74,6 +77,7 @@ cdef inline Constraints lay_out_constraints(Arena* arena, Py_ssize_t n, Py_ssize
 cdef inline System lay_out_system(Arena* arena, Py_ssize_t n, Py_ssize_t p) noexcept nogil:
     cdef System system
     system.cross_products, system.factor = take_doubles(arena, (n + 1) * (n + 1)), take_doubles(arena, n * n)
+    system.heavy_row = take_doubles(arena, n + 1)
     system.residual, system.multiplier_step = take_doubles(arena, n + 1), take_doubles(arena, n + 1)
     system.jacobian, system.weighted = take_doubles(arena, p * n), take_doubles(arena, n)
     system.score, system.information = take_doubles(arena, p), take_doubles(arena, p * p)
@@ -84,19 +88,37 @@ cdef inline System lay_out_system(Arena* arena, Py_ssize_t n, Py_ssize_t p) noex
 
 
 cdef inline double count_or_barrier(const Cells* cells, Py_ssize_t c) noexcept nogil:
-    return cells.count[c] if cells.count[c] > 0 else cells.barrier
+    return max(cells.count[c], cells.barrier)
+
+
+cdef inline void add_heavy_cells(System* system, const Cells* cells, Py_ssize_t n) noexcept nogil:
+    """Give the factor what was cut from their weights.
+
+    An empty cell that takes much of the table has a slack near 0. Among the cross-products, the ridge on its weight
+    would outweigh the other cells, and the multipliers would creep.
+    """
+    cdef Py_ssize_t c, t
+    cdef double excess
+    for c in range(cells.n):
+        excess = cells.mean[c] / cells.slack[c] - cells.heavy
+        if excess > 0:
+            fill(system.heavy_row, n, 0)
+            for t in range(cells.n_occasions):
+                system.heavy_row[cells.multipliers[c * cells.n_occasions + t]] = sqrt(excess)
+            cholesky_update(system.factor, n, system.heavy_row)
 
 
 cdef inline void eliminate_cells(System* system, const Cells* cells, const Constraints* constraints) noexcept nogil:
     """How the margins answer to their multipliers, factored, and how far they are from the model."""
     cdef Py_ssize_t c, t, u, i, j, n = constraints.n
     cdef const int32_t* own
-    cdef double inverse_slack, weight
+    cdef double inverse_slack, weight, heaviest = 0
     fill(system.cross_products, (n + 1) * (n + 1), 0)
     fill(system.residual, n + 1, 0)
     for c in range(cells.n):
         own, inverse_slack = cells.multipliers + c * cells.n_occasions, 1 / cells.slack[c]
-        weight = cells.mean[c] * inverse_slack
+        weight = min(cells.mean[c] * inverse_slack, cells.heavy)
+        heaviest = max(heaviest, weight)
         for t in range(cells.n_occasions):
             system.residual[own[t]] += count_or_barrier(cells, c) * inverse_slack
             for u in range(t + 1):
@@ -107,6 +129,8 @@ cdef inline void eliminate_cells(System* system, const Cells* cells, const Const
         system.factor[i * n + i] *= 1 + RIDGE
         system.residual[i] -= constraints.margin[i]
     cholesky(system.factor, n, 0)
+    if heaviest == cells.heavy:
+        add_heavy_cells(system, cells, n)
     solve_lower(system.factor, n, system.residual)
 
 

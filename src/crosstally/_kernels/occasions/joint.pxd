@@ -25,6 +25,11 @@ cdef extern from *:
     const double FIRST_BARRIER "0.1"
     const double LAST_BARRIER "1e-9"
     const double BARRIER_FALL "0.02"
+    # Slacks follow the barrier down, and are differences from 1. So it also ends at this share of the total, where they
+    # still have digits, unless it would then be above the second share of the smallest count.
+    const double ROUNDING_BARRIER "1e-13"
+    const double LARGEST_LAST_BARRIER "1e-6"
+    const double HEAVY "1e9"  # a weight, over the smallest count: the ridge on it is 1e-4 of that cell's own
     const double CENTRED "0.5"  # a relative step this small lets the barrier fall
     const double FEASIBLE "1e-8"  # the relative error of a margin that always passes, whatever `tol` is
     # At the last barrier an empty cell's mean or its slack is all but 0. A slack above this says that it is the mean.
@@ -32,6 +37,7 @@ cdef extern from *:
 
 
 cdef enum:
+    STALLED_STEPS = 100  # at one barrier, where about five are usual
     POLISH_STEPS = 12  # Newton's method from so near needs a few; more say that the wrong cells were dropped
 
 
@@ -88,8 +94,12 @@ cdef inline void start_constraints(Joint* fit, const Margins* m, const Basis* ba
             constraints.n_parameters += 1
 
 
-cdef inline Py_ssize_t start_cells(Joint* fit, Margins* m, const double* table, double total) noexcept nogil:
-    """List the cells that may be positive, and count the empty ones among them."""
+cdef inline Py_ssize_t start_cells(Joint* fit, Margins* m, const double* table, double total,
+                                   bint level) noexcept nogil:
+    """List the cells that may be positive, and count the empty ones among them.
+
+    The barrier starts below every count; or if `level`, at the mean count, which is slower but further from the edge.
+    """
     cdef Cells* cells = &fit.cells
     cdef Py_ssize_t c, t, n = 0, n_empty = 0
     cdef bint possible
@@ -107,10 +117,13 @@ cdef inline Py_ssize_t start_cells(Joint* fit, Margins* m, const double* table, 
             n += 1
         next_cell(m)
     cells.n, cells.barrier = n, min(FIRST_BARRIER * fit.unit, 1.0 / n_empty) if n_empty else 0
+    if level:
+        cells.barrier = 1.0 / n
     for c in range(n):
         cells.mean[c] = max(cells.count[c], cells.barrier)
     for c in range(fit.constraints.n):
         fit.unit = min(fit.unit, fit.constraints.margin[c])
+    cells.heavy = HEAVY * fit.unit
     return n_empty
 
 
@@ -139,6 +152,16 @@ cdef inline bint converge(Joint* fit, Py_ssize_t most_steps, bint fully) noexcep
         if fit.system.concave and (size * size <= fit.tol and is_feasible(fit) if fully else size <= CENTRED):
             return True
     return False
+
+
+cdef inline bint follow_path(Joint* fit, Py_ssize_t most_steps) noexcept nogil:
+    """Bring the barrier down, with at most so many steps at each value."""
+    cdef double last = min(max(LAST_BARRIER * fit.unit, ROUNDING_BARRIER), LARGEST_LAST_BARRIER * fit.unit)
+    while fit.cells.barrier > last:
+        if not converge(fit, most_steps, False):
+            return False
+        fit.cells.barrier = max(BARRIER_FALL * fit.cells.barrier, last)
+    return converge(fit, most_steps, True)
 
 
 cdef inline void drop_vanishing(Cells* cells, double unit) noexcept nogil:
@@ -172,13 +195,12 @@ cdef inline Status fit_joint(Joint* fit, Margins* m, Basis* basis, const double*
     find_basis(basis, m, margins)
     number_multipliers(fit, m, margins)
     start_constraints(fit, m, basis, margins, total)
-    n_empty, fit.iterations = start_cells(fit, m, table, total), 0
-    while cells.barrier > LAST_BARRIER * fit.unit:
-        if not converge(fit, fit.max_iter, False):
+    n_empty, fit.iterations = start_cells(fit, m, table, total, False), 0
+    if not follow_path(fit, STALLED_STEPS):
+        start_constraints(fit, m, basis, margins, total)
+        start_cells(fit, m, table, total, True)
+        if not follow_path(fit, fit.max_iter):
             return NOT_CONVERGED
-        cells.barrier = max(BARRIER_FALL * cells.barrier, LAST_BARRIER * fit.unit)
-    if not converge(fit, fit.max_iter, True):
-        return NOT_CONVERGED
     write_fit(cells, m.n_cells, total, fitted)
     if n_empty:  # a cell whose mean and slack both vanish does so only as the root of the barrier
         drop_vanishing(cells, fit.unit)
