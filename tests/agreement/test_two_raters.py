@@ -42,7 +42,8 @@ def test_quadratic_kappa_is_the_concordance_of_numeric_labels():
 def test_ordinal_weights_warn_of_an_alphabetical_order():
     scale = ["low", "medium", "high"]
     with pytest.warns(ct.DataWarning, match="order"):
-        ct.kappa(pd.DataFrame(TABLE, scale, scale), weights="linear")
+        ct.kappa(pd.DataFrame(TABLE, sorted(scale), sorted(scale)), weights="linear")
+    assert_same_bits(ct.kappa(pd.DataFrame(TABLE, scale, scale), weights="linear"), ct.kappa(TABLE, weights="linear"))
     index = pd.CategoricalIndex(scale, scale, ordered=True)
     assert_same_bits(ct.kappa(pd.DataFrame(TABLE, index, index), weights="linear"), ct.kappa(TABLE, weights="linear"))
 

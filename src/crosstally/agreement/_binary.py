@@ -1,13 +1,12 @@
 """Statistics of 0/1 ratings: Cochran's Q, KR-20 and Bennett's test."""
 
 from collections.abc import Hashable, Sequence
-from typing import Any
 
 from .._core.checks import check_limit
 from .._core.records import record
 from .._core.results import Result, Test
 from .._core.runner import Runner
-from .._core.types import By, Errors, Missing, PerFit, PerFitCount, Progress
+from .._core.types import By, DataLike, Errors, FrameLike, Missing, PerFit, PerFitCount, Progress
 from .._inference.distributions import chi2_sf
 from ._complete import over_complete_subjects
 from ._layout import Ratings, Request
@@ -55,9 +54,9 @@ class Kr20Result(Result):
 
 
 def cochran_q(
-    ratings: Any = None,
+    ratings: DataLike | None = None,
     *,
-    data: Any = None,
+    data: FrameLike | None = None,
     subject: Hashable | None = None,
     rater: Hashable | None = None,
     value: Hashable | None = None,
@@ -100,9 +99,9 @@ def cochran_q(
 
 
 def kr20(
-    ratings: Any = None,
+    ratings: DataLike | None = None,
     *,
-    data: Any = None,
+    data: FrameLike | None = None,
     subject: Hashable | None = None,
     rater: Hashable | None = None,
     value: Hashable | None = None,
@@ -140,16 +139,23 @@ def kr20(
     """
     runner = Runner(errors, threads, progress)
     found = read_ratings(Request(ratings, data, subject, rater, value, by, missing), "numbers", runner)
-    (estimate,), n, _, n_dropped, status = over_complete_subjects("kr20", found, runner)
+    (estimate,), n, _, n_dropped, status, explain = over_complete_subjects("kr20", found, runner)
     return found.batch.finish(
-        Kr20Result, runner, status, invalid=_INVALID, estimate=estimate, n_subjects=n, n_dropped=n_dropped
+        Kr20Result,
+        runner,
+        status,
+        invalid=_INVALID,
+        explain=explain,
+        estimate=estimate,
+        n_subjects=n,
+        n_dropped=n_dropped,
     )
 
 
 def bennett_test(
-    ratings: Any = None,
+    ratings: DataLike | None = None,
     *,
-    data: Any = None,
+    data: FrameLike | None = None,
     subject: Hashable | None = None,
     rater: Hashable | None = None,
     value: Hashable | Sequence[Hashable] | None = None,
@@ -198,12 +204,13 @@ def bennett_test(
 
 
 def _test(name: str, found: Ratings, runner: Runner) -> RaterTestResult:
-    (statistic, df), n, _, n_dropped, status = over_complete_subjects(name, found, runner)
+    (statistic, df), n, _, n_dropped, status, explain = over_complete_subjects(name, found, runner)
     return found.batch.finish(
         RaterTestResult,
         runner,
         status,
         invalid=_INVALID,
+        explain=explain,
         statistic=statistic,
         df=df,
         pvalue=chi2_sf(statistic, df, runner),

@@ -5,10 +5,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._core.batch import Explain
 from .._core.runner import Runner
-from .._core.types import Codes, Floats, Indices
+from .._core.status import Status
+from .._core.types import Codes, Flags, Floats, Indices
 from .._kernels import complete_ratings
 from ._layout import Layout, Ratings
+from ._rating_causes import explain_too_few_complete, name_wrong_value
+
+_UNDEFINED = {
+    "mean_squares": "the variance that this form divides by is not positive",
+    "cochran": "the raters never differ",
+    "kr20": "all subjects have the same total",
+}
 
 
 class Complete(NamedTuple):
@@ -18,6 +27,7 @@ class Complete(NamedTuple):
     n_raters: Indices
     n_dropped: Indices
     status: Codes
+    explain: Explain
 
 
 def over_complete_subjects(statistic: str, found: Ratings, runner: Runner) -> Complete:
@@ -39,7 +49,19 @@ def over_complete_subjects(statistic: str, found: Ratings, runner: Runner) -> Co
     )
     cost, work = complete_ratings.needs(statistic=statistic, layout=layout, depth=found.depth)
     runner.run(kernel, batch.size, cost=cost, work=work, step=1)
-    return Complete(figures, n_subjects, n_raters, layout.n_subjects - n_subjects, status)
+
+    def explain(fit: int, code: Status) -> str | None:
+        if code == Status.INVALID:
+            return name_wrong_value(found, fit, np.isinf if statistic == "mean_squares" else _is_not_binary)
+        if code == Status.TOO_FEW:
+            return explain_too_few_complete(found, fit, n_subjects[fit], n_raters[fit])
+        return _UNDEFINED.get(statistic) if code == Status.UNDEFINED else None
+
+    return Complete(figures, n_subjects, n_raters, layout.n_subjects - n_subjects, status, explain)
+
+
+def _is_not_binary(values: Floats) -> Flags:
+    return (values != 0) & (values != 1) & ~np.isnan(values)
 
 
 def _count_raters(layout: Layout) -> Indices:

@@ -1,8 +1,9 @@
 """The consistency of mastery decisions, from one sitting of a test."""
 
 import math
+from collections.abc import Mapping
 from functools import partial
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,11 +14,13 @@ from .._core.records import record
 from .._core.results import Result
 from .._core.runner import Runner
 from .._core.status import Status, warn
-from .._core.types import Errors, Flags, Floats, PerFit, PerFitCount, Progress
-from .._input.arrays import as_floats, flatten_batch
+from .._core.types import Errors, Flags, Floats, FrameLike, PerFit, PerFitCount, Progress
+from .._input.arrays import as_floats, flatten_batch, has_labels
 from .._kernels import consistency
 
 MAX_ITEMS = 10_000
+#: A tall frame with fewer columns more likely has tests in them than examinees.
+_FEWEST_EXAMINEES = 8
 
 
 @record
@@ -48,12 +51,12 @@ class ConsistencyResult(Result):
 
 
 def classification_consistency(
-    scores: ArrayLike,
+    scores: ArrayLike | FrameLike,
     n_items: int,
     cut: float,
     *,
     method: Literal["huynh", "subkoviak", "marshall-haertel"] = "huynh",
-    reliability: ArrayLike | None = None,
+    reliability: ArrayLike | Mapping[Any, float] | None = None,
     errors: Errors = "warn",
     threads: int | None = None,
     progress: Progress = None,
@@ -64,6 +67,7 @@ def classification_consistency(
     ----------
     scores : array_like of shape (..., examinees)
         Numbers of items right. NaN marks an absent examinee, so groups may differ in size.
+        A frame has a row per group, and its index or its columns of text become the `keys`.
     n_items : int
     cut : float
         Mastery is ``scores >= cut``.
@@ -71,7 +75,7 @@ def classification_consistency(
         The beta-binomial with the scores' mean and KR-21 (variance over n - 1); a binomial for each
         examinee at their proportion right, regressed to the mean by `reliability`; or the same, unregressed.
     reliability : float or array_like in the batch's shape, optional
-        In [0, 1], for ``"subkoviak"`` in place of KR-21.
+        In [0, 1], for ``"subkoviak"`` in place of KR-21. A Series or a dict is matched to the `keys`.
 
     Returns
     -------
@@ -97,8 +101,7 @@ def classification_consistency(
     n_items = check_integer(n_items, "n_items", 1)
     check_limit(n_items, MAX_ITEMS, "n_items", "items")
     least = math.ceil(check_number(cut, "cut", 0, n_items))
-    values = as_floats(scores, "scores", 1)
-    batch = Batch(values.shape[:-1])
+    batch, values = _read_scores(scores, n_items)
     used = batch.floats() if reliability is None else _read_reliability(reliability, method, batch)
 
     log_factorial = np.array([math.lgamma(i + 1) for i in range(2 * n_items + 1)])
@@ -126,17 +129,49 @@ def classification_consistency(
     if method == "subkoviak" and errors != "ignore":
         _warn_of_negative_kr21((used < 0) & (status == Status.OK), batch)
     invalid = f"scores holds a value that is not a whole number from 0 to {n_items}"
+
+    def explain(fit: int, code: Status) -> str | None:
+        own = flatten_batch(values, 1)[fit]
+        if code == Status.INVALID:
+            wrong = own[~np.isnan(own) & ~np.isin(own, np.arange(n_items + 1))]
+            return f"it has {wrong[0]:g}" if wrong.size else f"reliability is {used[fit]:g}"
+        if code == Status.UNDEFINED and method != "marshall-haertel" and not 0 < used[fit] < 1:
+            return "KR-21 does not exist" if np.isnan(used[fit]) else f"the reliability is {used[fit]:.3g}"
+        return None
+
     return batch.finish(
         ConsistencyResult,
         runner,
         status,
         invalid=invalid + (", or reliability is outside [0, 1]" if batch.shape and reliability is not None else ""),
+        explain=explain,
         agreement=agreement,
         kappa=kappa,
         mastery=mastery,
         reliability=used,
         n_dropped=n_dropped,
     )
+
+
+def _read_scores(scores: Any, n_items: int) -> tuple[Batch, Floats]:
+    if not has_labels(scores):
+        values = as_floats(scores, "scores", 1)
+        return Batch(values.shape[:-1]), values
+    from .._input.alignment import is_default
+    from .._input.wide import as_labelled, refuse_margins, warn_of_id
+
+    scores = as_labelled(scores, "scores", label_columns=True)
+    values = as_floats(scores, "scores", 1)
+    if values.ndim == 1:
+        return Batch(()), values
+    refuse_margins(scores, "scores")
+    warn_of_id(values, scores.columns, "scores")
+    taken = f"scores is taken as {len(values):,} groups of {values.shape[1]:,} examinees"
+    if values.shape[1] == n_items > 1 and not (values > 1).any():
+        warn(f"{taken}, but looks like right and wrong answers; if so, give each examinee's total, scores.sum(axis=1)")
+    elif len(values) > values.shape[1] and values.shape[1] < _FEWEST_EXAMINEES:
+        warn(f"{taken}; if each row is an examinee, give one column, or scores.T for a fit per column")
+    return Batch(values.shape[:1], None if is_default(scores.index) else scores.index), values
 
 
 def _warn_of_negative_kr21(negative: Flags, batch: Batch) -> None:
@@ -148,9 +183,13 @@ def _warn_of_negative_kr21(negative: Flags, batch: Batch) -> None:
         )
 
 
-def _read_reliability(reliability: ArrayLike, method: str, batch: Batch) -> Floats:
+def _read_reliability(reliability: Any, method: str, batch: Batch) -> Floats:
     if method != "subkoviak":
         raise ValueError(f"reliability goes with method='subkoviak', not with {method!r}")
+    if has_labels(reliability) and len(batch.shape) == 1:
+        from .._input.alignment import reorder
+
+        reliability = reorder(reliability, batch.keys, "reliability", "scores", extra="allow")
     given = as_floats(reliability, "reliability")
     if not given.ndim:
         check_number(float(given), "reliability", 0, 1)

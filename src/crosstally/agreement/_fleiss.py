@@ -11,18 +11,34 @@ from .._core.checks import check_choice, check_limit
 from .._core.records import record, shared
 from .._core.results import Result
 from .._core.runner import Runner
-from .._core.types import By, Errors, Floats, Index, Missing, PerFit, PerFitCount, Progress
+from .._core.status import warn
+from .._core.types import (
+    By,
+    DataLike,
+    Errors,
+    Floats,
+    FrameLike,
+    Index,
+    Missing,
+    PerFit,
+    PerFitCount,
+    Progress,
+    TablesLike,
+)
 from .._inference.distributions import normal_interval, normal_pvalue
 from .._input.arrays import as_floats, flatten_batch
-from .._input.tables import as_tables
+from .._input.tables import as_tables, has_labels
 from .._input.tables_container import Tables
+from .._input.whole_numbers import levels_index
 from .._kernels import fleiss
-from ._coding import as_index
-from ._layout import MAX_RATINGS, Request, even_layout
-from ._ratings import is_frame, read_ratings
+from ._layout import MAX_RATINGS, Ratings, Request, even_layout
+from ._rating_causes import explain_agreement
+from ._ratings import read_ratings
 
 #: Fits times categories, the size of `by_category`.
 MAX_CATEGORY_KAPPAS = 2**30
+#: With fewer subjects, ratings may have equal totals by chance.
+_LEAST_ROWS_OF_COUNTS = 8
 
 
 @record
@@ -61,7 +77,7 @@ class FleissResult(Result):
     @property
     def levels(self) -> Index:
         """The labels along the last axis of `by_category`: those in use anywhere in the batch."""
-        return as_index(self._levels)
+        return levels_index(self._levels)
 
     def confint(self, level: float = 0.95) -> Floats:
         """Normal limits from `se`, at most 1, of shape (..., 2)."""
@@ -69,10 +85,10 @@ class FleissResult(Result):
 
 
 def fleiss_kappa(
-    ratings: Any = None,
+    ratings: DataLike | None = None,
     *,
-    counts: Any = None,
-    data: Any = None,
+    counts: TablesLike | None = None,
+    data: FrameLike | None = None,
     subject: Hashable | None = None,
     rater: Hashable | None = None,
     value: Hashable | None = None,
@@ -95,6 +111,7 @@ def fleiss_kappa(
         Another name for `ratings`.
     subject, rater, value : column names
         Of a long frame, with a row per rating. Two ratings of a subject by one rater are an error.
+        `subject` alone names the column of a wide frame that is no rater.
     by : column name or list of them
         One fit per distinct key.
     missing : {"drop", "raise"}
@@ -123,6 +140,7 @@ def fleiss_kappa(
     if counts is None:
         request = Request(ratings, data, subject, rater, value, by, missing)
         found = read_ratings(request, "labels", runner, common_levels=True)
+        _warn_of_counts_as_ratings(found)
         batch, categories, n_dropped, layout = found.batch, found.levels, found.n_dropped, found.layout
         kernel = partial(fleiss.ratings_chunk, codes=found.values, layout=layout)
     else:
@@ -131,7 +149,8 @@ def fleiss_kappa(
         batch, table, categories = _read_counts(counts, missing)
         layout = even_layout(*table.shape)
         check_limit(layout.most_ratings, MAX_RATINGS, "counts", "counts in a fit")
-        kernel, n_dropped = partial(fleiss.counts_chunk, counts=table), batch.integers()
+        kernel = partial(fleiss.counts_chunk, counts=table)
+        n_dropped = batch.integers() if batch.n_dropped is None else batch.n_dropped.copy()
 
     check_limit(batch.size * len(categories), MAX_CATEGORY_KAPPAS, "ratings", "fits times categories")
     out, status = np.empty((len(fleiss.FIELDS), batch.size)), batch.statuses()
@@ -146,6 +165,7 @@ def fleiss_kappa(
         runner,
         status,
         invalid="counts holds a negative, infinite or NaN count",
+        explain=None if counts is not None else partial(explain_agreement, found),
         pvalue=normal_pvalue(fields["statistic"]),
         by_category=by_category,
         n_dropped=n_dropped,
@@ -154,19 +174,44 @@ def fleiss_kappa(
     )
 
 
-def _read_counts(counts: Any, missing: Missing) -> tuple[Batch, Floats, Any]:
+def _read_counts(counts: TablesLike, missing: Missing) -> tuple[Batch, Floats, Any]:
     """The batch, its counts as (fits, subjects, categories), and the categories."""
     check_choice(missing, "missing", ("drop", "raise"))
-    if isinstance(counts, Tables):
-        found = as_tables(counts, argument="counts", fixed=True)
-        assert found.levels is not None
-        return found.batch, found.counts, found.levels[-1]
-    if not is_frame(counts):
+    if not has_labels(counts):
         table = as_floats(counts, "counts", 2)
         return Batch(table.shape[:-2]), flatten_batch(table, 2), np.arange(table.shape[-1])
-    from .._input.frames import Frame
-    from .._input.labels import plain_index
-    from ._rating_frames import number_columns
+    from .._input.frames import refuse_missing
+    from .._input.wide import warn_of_id
+    from ._rating_checks import refuse_labels_as_counts, warn_of_ratings_as_counts
 
-    frame = Frame(counts, missing)
-    return Batch(()), flatten_batch(number_columns(frame, frame.columns, "counts"), 2), plain_index(frame.columns)
+    try:
+        found = as_tables(counts, argument="counts", fixed=True, subjects=True)
+    except TypeError:
+        refuse_labels_as_counts(counts)
+        raise
+    assert found.levels is not None
+    if not (isinstance(counts, Tables) or found.batch.shape):
+        if missing == "raise":
+            refuse_missing(np.isnan(found.counts[0]), "counts")
+        if found.levels[-1].name is None:  # a crosstab names its columns
+            warn_of_id(found.counts[0], found.levels[-1].tolist(), "counts")
+            warn_of_ratings_as_counts(found.counts[0])
+    return found.batch, found.counts, found.levels[-1]
+
+
+def _warn_of_counts_as_ratings(found: Ratings) -> None:
+    """One fit's rows of small whole numbers that have one total are how statsmodels takes its counts."""
+    layout, levels = found.layout, np.asarray(found.levels)
+    if found.batch.shape or layout.starts is not None or layout.most_subjects < _LEAST_ROWS_OF_COUNTS:
+        return
+    if levels.dtype.kind not in "iuf" or len(levels) < 3 or levels[0] != 0:
+        return
+    rows = found.values.reshape(-1, layout.n_raters)
+    for some in (rows[:_LEAST_ROWS_OF_COUNTS], rows):
+        totals = levels[some].sum(axis=1)
+        if (totals != totals[0]).any() or (some < 0).any():
+            return
+    warn(
+        f"ratings is taken as a column per rater, but every row adds up to {totals[0]:g}; "
+        "if each column counts the raters who chose a category, give it as counts="
+    )

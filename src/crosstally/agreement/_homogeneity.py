@@ -4,21 +4,23 @@ from functools import partial
 from typing import Literal
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from .._core.checks import check_choice, check_limit
 from .._core.results import Test
 from .._core.runner import Runner
-from .._core.types import Errors, Progress
-from .._input.tables import INVALID_COUNTS, as_tables
+from .._core.status import Status
+from .._core.types import Errors, LabelsLike, Progress, TablesLike
+from .._input.tables import INVALID_COUNTS
 from .._kernels import two_raters
+from ._square_input import read_square
 
 #: The test factors a matrix over the categories.
 MAX_CATEGORIES = 2_000
 
 
 def marginal_homogeneity(
-    tables: ArrayLike,
+    tables: TablesLike | LabelsLike,
+    second: LabelsLike | None = None,
     *,
     method: Literal["stuart-maxwell", "bhapkar"] = "stuart-maxwell",
     errors: Errors = "warn",
@@ -29,8 +31,11 @@ def marginal_homogeneity(
 
     Parameters
     ----------
-    tables : array_like of shape (..., k, k), Tables or a pandas crosstab
+    tables : array_like of shape (..., k, k), Tables, a crosstab, or a list or dict of them
         Counts of paired ratings. Labelled tables are aligned on the union of their labels.
+    second : array_like of shape (..., subjects), optional
+        The second rater's labels, when the first argument holds the first's. They pair by position, and a
+        subject that lacks either is counted in `n_dropped`.
     method : {"stuart-maxwell", "bhapkar"}
         Stuart and Maxwell's Q weighs the differences between the margins by their covariance under
         the hypothesis; on 2 x 2 tables it is McNemar's test with no continuity correction.
@@ -55,12 +60,27 @@ def marginal_homogeneity(
     """
     runner = Runner(errors, threads, progress)
     bhapkar = check_choice(method, "method", ("stuart-maxwell", "bhapkar")) == "bhapkar"
-    square = as_tables(tables, fixed=True).square()
+    square = read_square(tables, second, runner)
     batch, k = square.batch, square.shape[0]
     check_limit(k, MAX_CATEGORIES, "tables", "categories")
     statistic, df, pvalue = np.empty((3, batch.size))
-    out, status = {"statistic": statistic, "df": df, "pvalue": pvalue}, batch.statuses()
-    kernel = partial(two_raters.homogeneity_chunk, counts=square.counts, bhapkar=bhapkar, status=status, **out)
+    status = batch.statuses()
+    kernel = partial(
+        two_raters.homogeneity_chunk,
+        counts=square.counts,
+        bhapkar=bhapkar,
+        statistic=statistic,
+        df=df,
+        pvalue=pvalue,
+        status=status,
+    )
     cost, work = two_raters.homogeneity_needs(k)
     runner.run(kernel, batch.size, cost=cost, work=work)
-    return batch.finish(Test, runner, status, invalid=INVALID_COUNTS, statistic=statistic, df=df, pvalue=pvalue)
+    return batch.finish(
+        Test, runner, status, invalid=INVALID_COUNTS, explain=_explain, statistic=statistic, df=df, pvalue=pvalue
+    )
+
+
+def _explain(position: int, status: Status) -> str | None:
+    reason = "the differences have no variance, which method='stuart-maxwell' does not need"
+    return reason if status == Status.UNDEFINED else None

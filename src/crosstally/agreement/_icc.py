@@ -10,7 +10,7 @@ from .._core.records import record, shared
 from .._core.results import Result
 from .._core.runner import Runner
 from .._core.status import Status
-from .._core.types import By, Errors, Floats, Missing, PerFit, PerFitCount, Progress
+from .._core.types import By, DataLike, Errors, Floats, FrameLike, Missing, PerFit, PerFitCount, Progress
 from ._complete import over_complete_subjects
 from ._layout import Request
 from ._ratings import read_ratings
@@ -51,6 +51,9 @@ class IccResult(Result):
 
     _title = "Intraclass correlation"
 
+    def _model(self) -> str:
+        return f"form {self.form}"
+
     def confint(self, level: float = 0.95) -> Floats:
         """Shrout and Fleiss's limits from the F distribution, of shape (..., 2).
 
@@ -70,10 +73,10 @@ class IccResult(Result):
 
 
 def icc(
-    ratings: Any = None,
+    ratings: DataLike | None = None,
     *,
     form: Literal["1,1", "2,1", "3,1", "1,k", "2,k", "3,k"] = "2,1",
-    data: Any = None,
+    data: FrameLike | None = None,
     subject: Hashable | None = None,
     rater: Hashable | None = None,
     value: Hashable | None = None,
@@ -120,7 +123,7 @@ def icc(
     runner = Runner(errors, threads, progress)
     check_choice(form, "form", _FORMS)
     found = read_ratings(Request(ratings, data, subject, rater, value, by, missing), "numbers", runner)
-    figures, n, k, n_dropped, status = over_complete_subjects("mean_squares", found, runner)
+    figures, n, k, n_dropped, status, explain = over_complete_subjects("mean_squares", found, runner)
     subjects, raters, residual, within = figures
     error, df2 = (within, n * (k - 1.0)) if form[0] == "1" else (residual, (n - 1.0) * (k - 1))
     with np.errstate(all="ignore"):
@@ -131,6 +134,7 @@ def icc(
         runner,
         status,
         invalid="ratings holds an infinite value",
+        explain=explain,
         estimate=estimate,
         statistic=statistic,
         df1=n - 1.0,

@@ -4,14 +4,14 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from .._core.records import record, shared
 from .._core.results import Result, Test
 from .._core.runner import Runner
-from .._core.types import Errors, Floats, Index, PerFit, Progress
-from .._input.tables import INVALID_COUNTS, TableBatch, as_tables
+from .._core.types import Errors, Floats, Index, LabelsLike, PerFit, Progress, TablesLike
+from .._input.tables import INVALID_COUNTS, TableBatch
 from .._kernels import two_raters
+from ._square_input import read_square
 
 
 @record
@@ -63,6 +63,11 @@ class AgreementIndicesResult(Result):
 
     _title = "Agreement indices"
 
+    def _model(self) -> str:
+        if self.levels is None or len(self.levels) != 2:
+            return ""
+        return f"the occurrence is {self.levels.tolist()[_rises_to_one(self.levels)]!r}"
+
     def _fit_columns(self) -> dict[str, Any]:
         hidden = () if self.conditional_kappa.shape[-1] == 2 else two_raters.BINARY_FIELDS
         columns = {name: value for name, value in super()._fit_columns().items() if name not in hidden}
@@ -71,15 +76,23 @@ class AgreementIndicesResult(Result):
 
 
 def agreement_indices(
-    tables: ArrayLike, *, errors: Errors = "warn", threads: int | None = None, progress: Progress = None
+    tables: TablesLike | LabelsLike,
+    second: LabelsLike | None = None,
+    *,
+    errors: Errors = "warn",
+    threads: int | None = None,
+    progress: Progress = None,
 ) -> AgreementIndicesResult:
     """Percentage agreement, Scott's pi, Gwet's AC1, conditional kappas, and the indices of 2 x 2 tables.
 
     Parameters
     ----------
-    tables : array_like of shape (..., k, k), Tables or a pandas crosstab
+    tables : array_like of shape (..., k, k), Tables, a crosstab, or a list or dict of them
         Counts, the first rater in rows. Labelled tables are aligned on the union of their labels.
         In a 2 x 2 table the occurrence comes first; with labels 0 and 1, or Boolean ones, it is 1 or True.
+    second : array_like of shape (..., subjects), optional
+        The second rater's labels, when the first argument holds the first's. They pair by position, and a
+        subject that lacks either is counted in `n_dropped`.
 
     Returns
     -------
@@ -99,7 +112,7 @@ def agreement_indices(
     0.90 -0.05 0.89
     """
     runner = Runner(errors, threads, progress)
-    square = as_tables(tables, fixed=True).square()
+    square = read_square(tables, second, runner)
     batch, k = square.batch, square.shape[0]
     names = two_raters.INDEX_FIELDS + (two_raters.BINARY_FIELDS if k == 2 else ())
     out, conditional, status = np.empty((len(names), batch.size)), batch.floats(k), batch.statuses()
@@ -124,4 +137,10 @@ def agreement_indices(
 
 
 def occurrence_is_last(tables: TableBatch) -> bool:
-    return tables.levels is not None and tables.levels[0].tolist() == [0, 1]
+    return _rises_to_one(tables.labels(0))
+
+
+def _rises_to_one(labels: Index | None) -> bool:
+    """Whether the labels are 0 and then 1, as numbers, Booleans or their text."""
+    spelled = [] if labels is None or len(labels) != 2 else [str(x).strip().lower().removesuffix(".0") for x in labels]
+    return spelled in (["0", "1"], ["false", "true"])

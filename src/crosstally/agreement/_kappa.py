@@ -1,6 +1,5 @@
 """Cohen's kappa, plain and weighted."""
 
-import sys
 from functools import partial
 from typing import Any, Literal
 
@@ -8,15 +7,32 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core.checks import check_choice
-from .._core.records import record
+from .._core.records import record, shared
 from .._core.results import Result
 from .._core.runner import Runner
-from .._core.status import warn
-from .._core.types import Errors, Floats, PerFit, Progress
+from .._core.status import Status
+from .._core.types import (
+    Errors,
+    Floats,
+    FrameLike,
+    Indices,
+    Inference,
+    LabelsLike,
+    PerFit,
+    Progress,
+    TablesLike,
+)
 from .._inference.distributions import normal_interval
+from .._inference.small_samples import check_inference
 from .._input.arrays import as_floats
-from .._input.tables import INVALID_COUNTS, TableBatch, as_tables
+from .._input.tables import INVALID_COUNTS, TableBatch
 from .._kernels import two_raters
+from ._posterior import check_seed, posterior_limits, prior_counts, small_sample_notes
+from ._square_input import read_square, read_weights
+
+#: An asymptotic result keeps this many counts, so that its summary can tell of small expected ones. Looking for those
+#: in the kernel would make a large batch a tenth slower, so its summary goes by the numbers of subjects alone.
+_MOST_KEPT = 2**14
 
 
 @record
@@ -33,6 +49,7 @@ class KappaResult(Result):
         ``estimate / se0``, and its two-sided normal p-value.
     observed, expected : float or ndarray
         The weighted share of agreement, and what independent raters would reach.
+    inference : str
     """
 
     estimate: PerFit
@@ -42,19 +59,47 @@ class KappaResult(Result):
     pvalue: PerFit
     observed: PerFit
     expected: PerFit
+    inference: Inference = shared(default="asymptotic")
     _n_subjects: PerFit | None = None
+    _counts: Floats | None = None
+    _penalty: Floats | None = shared(default=None)
+    _seed: int = shared(default=0)
 
     _title = "Cohen's kappa"
 
     def confint(self, level: float = 0.95) -> Floats:
-        """Normal limits from `se`, cut to [-1, 1], of shape (..., 2)."""
-        return np.clip(normal_interval(self.estimate, self.se, level), -1, 1)
+        """Limits of shape (..., 2).
+
+        Asymptotic ones are normal limits from `se`, cut to [-1, 1]. Small-sample ones are posterior
+        quantiles, widened if need be to hold the estimate. Each call draws them, from the fit's seed.
+        """
+        if self._penalty is None:
+            return np.clip(normal_interval(self.estimate, self.se, level), -1, 1)
+        counts, estimate = self._flat(self._counts), self._flat(self.estimate)
+        return _posterior_limits(counts, self._penalty, estimate, level, self._seed).reshape(*self.batch_shape, 2)
+
+    def _model(self) -> str:
+        return "" if self.inference == "asymptotic" else "small-sample limits"
+
+    def _notes(self) -> list[str]:
+        if self.inference != "asymptotic" or self._n_subjects is None:
+            return []
+        n, expected = self._flat(self._n_subjects), None
+        if self._counts is not None:
+            counts = self._flat(self._counts)
+            expected = (counts.sum(axis=2)[:, :, None] / n[:, None, None] * counts.sum(axis=1)[:, None]).reshape(
+                len(n), -1
+            )
+        return small_sample_notes(n, expected)
 
 
 def kappa(
-    tables: ArrayLike,
+    tables: TablesLike | LabelsLike,
+    second: LabelsLike | None = None,
     *,
-    weights: Literal["linear", "quadratic"] | ArrayLike | None = None,
+    weights: Literal["linear", "quadratic"] | ArrayLike | FrameLike | None = None,
+    inference: Inference = "asymptotic",
+    seed: int = 0,
     errors: Errors = "warn",
     threads: int | None = None,
     progress: Progress = None,
@@ -63,12 +108,20 @@ def kappa(
 
     Parameters
     ----------
-    tables : array_like of shape (..., k, k), Tables or a pandas crosstab
+    tables : array_like of shape (..., k, k), Tables, a crosstab, or a list or dict of them
         Counts, the first rater in rows. Labelled tables are aligned on the union of their labels.
+    second : array_like of shape (..., subjects), optional
+        The second rater's labels, when the first argument holds the first's. They pair by position, and a
+        subject that lacks either is counted in `n_dropped`.
     weights : {"linear", "quadratic"} or array_like of shape (k, k), optional
         Credit for near misses: ``1 - |d| / range``, ``1 - (d / range)**2``, or a matrix with 1 on
         the diagonal and nothing above 1. Distances come from the labels where those are numbers,
-        and otherwise from positions. A pandas frame of weights is matched to the labels.
+        and otherwise from positions. A frame of weights is matched to the labels.
+    inference : {"asymptotic", "small-sample"}
+        How `confint` is found. ``"small-sample"`` takes kappa's quantiles over 2,000 tables from a
+        Dirichlet posterior. Estimates, standard errors and the test are the same under both.
+    seed : int
+        Of those draws.
 
     Returns
     -------
@@ -87,9 +140,12 @@ def kappa(
     >>> fit = ct.kappa([[45, 5], [5, 45]])
     >>> print(f"{fit.estimate:.2f} {fit.se:.2f}")
     0.80 0.06
+    >>> print(f"{ct.kappa(list('aabbb'), list('abbbb')).estimate:.2f}")
+    0.55
     """
     runner = Runner(errors, threads, progress)
-    square = as_tables(tables, fixed=True).square()
+    inference, seed = check_inference(inference), check_seed(seed)
+    square = read_square(tables, second, runner)
     batch, k = square.batch, square.shape[0]
     out, status = np.empty((len(two_raters.KAPPA_FIELDS), batch.size)), batch.statuses()
     penalty = _penalties(weights, square)
@@ -97,49 +153,58 @@ def kappa(
     cost, work = two_raters.kappa_needs(k)
     runner.run(kernel, batch.size, cost=cost, work=work)
     fields: dict[str, Any] = dict(zip(two_raters.KAPPA_FIELDS, out, strict=True))
-    return batch.finish(KappaResult, runner, status, invalid=INVALID_COUNTS, **fields)
+    if inference == "small-sample" or square.counts.size <= _MOST_KEPT:
+        fields["_counts"] = square.counts.copy()
+    if inference == "small-sample":
+        fields.update(inference=inference, _penalty=penalty, _seed=seed)
+    return batch.finish(KappaResult, runner, status, invalid=INVALID_COUNTS, explain=_explain, **fields)
+
+
+def _explain(position: int, status: Status) -> str | None:
+    return "chance agreement is 1, as when both raters use one category" if status == Status.UNDEFINED else None
+
+
+def _posterior_limits(counts: Floats, penalty: Floats, estimate: Floats, level: float, seed: int) -> Floats:
+    """The prior covers only the categories in use, so that an unused one changes the limits no more than kappa."""
+    k, alone = len(penalty), Runner(threads=1)
+    cost, work = two_raters.kappa_needs(k)
+
+    def drawn_kappa(drawn: Floats, positions: Indices) -> Floats:
+        values = np.empty(drawn.shape[:2])
+        kernel = partial(
+            two_raters.estimate_chunk, counts=drawn.reshape(-1, k, k), penalty=penalty, estimate=values.ravel()
+        )
+        alone.run(kernel, values.size, cost=cost, work=work)
+        return values
+
+    used = counts.sum(axis=1) + counts.sum(axis=2) > 0
+    cells, diagonal = (used[:, :, None] & used[:, None, :]).reshape(-1, k * k), np.eye(k, dtype=bool).ravel()
+    prior = prior_counts(cells & diagonal, cells & ~diagonal, used.sum(axis=1))
+    return posterior_limits(counts, prior, estimate, drawn_kappa, level=level, seed=seed, cost=cost)
 
 
 def _penalties(weights: Any, tables: TableBatch) -> Floats:
     """One less the agreement weights."""
-    k = tables.shape[0]
+    unequal = 1 - np.eye(tables.shape[0])
     if weights is None:
-        return 1 - np.eye(k)
-    if isinstance(weights, str):
-        check_choice(weights, "weights", ("linear", "quadratic"))
-        scores = _scores(tables)
-        distance = np.abs(scores[:, None] - scores) / (np.ptp(scores) or 1)
-        return distance if weights == "linear" else distance**2
-    matrix = as_floats(_in_table_order(weights, tables), "weights")
-    if matrix.shape != (k, k):
-        raise ValueError(f"weights must have the shape {(k, k)} of one aligned table, not {matrix.shape}")
-    if not (np.isfinite(matrix).all() and np.allclose(matrix.diagonal(), 1, 0, 1e-12) and matrix.max() <= 1 + 1e-12):
-        raise ValueError("weights must be agreement weights: finite, 1 on the diagonal and nowhere above 1")
-    return np.maximum(1 - matrix, 0) * (1 - np.eye(k))
+        return unequal
+    if not isinstance(weights, str):
+        return np.maximum(1 - read_weights(weights, tables), 0) * unequal
+    check_choice(weights, "weights", ("linear", "quadratic"))
+    scores = _scores(tables)
+    distance = np.abs(scores[:, None] - scores) / (np.ptp(scores) or 1)
+    return distance if weights == "linear" else distance**2
 
 
 def _scores(tables: TableBatch) -> Floats:
     """Where each category lies on the scale."""
-    labels = None if tables.levels is None else tables.levels[0]
-    if labels is not None and (labels.dtype.kind in "iuf" or labels.inferred_type == "decimal"):
-        scores = as_floats(labels.to_numpy(), "tables")
+    labels = tables.labels(0)
+    if labels is not None and (
+        labels.dtype.kind in "iuf" or labels.inferred_type in ("decimal", "mixed-integer-float")
+    ):
+        scores = as_floats(labels.to_numpy(), tables.argument)
         if not np.isfinite(scores).all():
-            raise ValueError(f"ordinal weights need finite labels, but tables has {labels.tolist()}")
+            raise ValueError(f"ordinal weights need finite labels, but {tables.argument} has {labels.tolist()}")
         return scores
-    if labels is not None and not tables.ordered:
-        warn(
-            f"weights takes the categories in the order {labels.tolist()[:20]}, which may mean nothing; "
-            "use numbers, an ordered categorical, or levels= in tabulate"
-        )
+    tables.warn_of_order("weights")
     return np.arange(tables.shape[0], dtype=np.float64)
-
-
-def _in_table_order(weights: Any, tables: TableBatch) -> Any:
-    pandas = sys.modules.get("pandas")
-    if tables.levels is None or pandas is None or not isinstance(weights, pandas.DataFrame):
-        return weights
-    labels = tables.levels[0].tolist()
-    absent = [label for label in labels if label not in weights.index or label not in weights.columns]
-    if absent:
-        raise ValueError(f"weights has no row and column for the label {absent[0]!r}")
-    return weights.reindex(index=labels, columns=labels)

@@ -10,12 +10,13 @@ from .._core.checks import check_choice
 from .._core.records import record
 from .._core.results import Result
 from .._core.runner import Runner
-from .._core.status import warn
-from .._core.types import By, Errors, Floats, Missing, PerFit, PerFitCount, Progress
+from .._core.status import Status, warn
+from .._core.types import By, DataLike, Errors, Floats, FrameLike, Missing, PerFit, PerFitCount, Progress
 from .._inference.distributions import normal_interval
 from .._input.arrays import as_floats
 from .._kernels import alpha
 from ._layout import Request
+from ._rating_causes import explain_agreement, name_wrong_value
 from ._ratings import read_ratings
 
 
@@ -43,10 +44,10 @@ class AlphaResult(Result):
 
 
 def krippendorff_alpha(
-    ratings: Any = None,
+    ratings: DataLike | None = None,
     *,
     level: Literal["nominal", "ordinal", "interval", "ratio"] = "nominal",
-    data: Any = None,
+    data: FrameLike | None = None,
     subject: Hashable | None = None,
     rater: Hashable | None = None,
     value: Hashable | None = None,
@@ -98,9 +99,9 @@ def krippendorff_alpha(
         values, codes = found.values, np.empty(0, np.int32)
     elif level == "ratio":
         values = as_floats(found.levels, "ratings" if value is None else f"column {value!r} (value)")
-    elif level == "ordinal" and not found.ordered and n_codes > 2:
+    elif level == "ordinal" and found.alphabetical and n_codes > 2:
         warn(
-            f"level='ordinal' takes the ratings in the order {list(found.levels[:20])}, which may mean nothing; "
+            f"level='ordinal' takes the ratings in the order {list(found.levels[:20])}, which is only the alphabet's; "
             "use numbers or an ordered categorical"
         )
     estimate, se, status = batch.floats(), batch.floats(), batch.statuses()
@@ -109,6 +110,19 @@ def krippendorff_alpha(
     cost, work = alpha.needs(**problem)
     runner.run(kernel, batch.size, cost=cost, work=work, step=1)
     invalid = f"ratings holds {'a negative or' if level == 'ratio' else 'an'} infinite value"
+
+    def explain(fit: int, code: Status) -> str | None:
+        if code == Status.INVALID:
+            return name_wrong_value(found, fit, lambda x: np.isinf(x) | ((x < 0) & (level == "ratio")))
+        return explain_agreement(found, fit, code)
+
     return batch.finish(
-        AlphaResult, runner, status, invalid=invalid, estimate=estimate, se=se, n_dropped=found.n_dropped
+        AlphaResult,
+        runner,
+        status,
+        invalid=invalid,
+        explain=explain,
+        estimate=estimate,
+        se=se,
+        n_dropped=found.n_dropped,
     )

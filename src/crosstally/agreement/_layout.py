@@ -1,6 +1,6 @@
 """Many raters' ratings as the kernels take them: one flat array, and where each fit's subjects lie in it."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
@@ -9,7 +9,7 @@ import numpy as np
 
 from .._core.batch import Batch
 from .._core.checks import check_limit
-from .._core.types import By, Indices, Missing
+from .._core.types import By, DataLike, FrameLike, Index, Indices, Missing
 
 #: Of one fit; the kernels number them in 32 bits.
 MAX_RATINGS = 2**31 - 2
@@ -21,8 +21,8 @@ Kind = Literal["labels", "numbers", "vectors"]
 class Request(NamedTuple):
     """The arguments that say where the ratings are."""
 
-    ratings: Any
-    data: Any
+    ratings: DataLike | None
+    data: FrameLike | None
     subject: Hashable | None
     rater: Hashable | None
     value: Any
@@ -77,12 +77,15 @@ class Ratings:
     n_dropped: Indices
     #: The label of each code, as an array or an Index.
     levels: Any = ()
-    ordered: bool = True
-    rater_names: Any = None
+    #: Their order is only the alphabet's.
+    alphabetical: bool = False
+    rater_names: Index | None = None
     #: Values per rating.
     depth: int = 1
     #: What was asked for a long frame's absent rows; other missing ratings are dealt with on reading.
     missing: Missing = "drop"
+    #: The columns of a long frame that hold the values.
+    value_names: Sequence[Hashable] = ()
 
     def __post_init__(self) -> None:
         check_limit(

@@ -12,11 +12,25 @@ from .._core.records import record, shared
 from .._core.results import Result
 from .._core.runner import Runner
 from .._core.status import Status
-from .._core.types import By, Codes, Errors, Floats, Index, Indices, Missing, PerFit, PerFitCount, Progress
+from .._core.types import (
+    By,
+    Codes,
+    DataLike,
+    Errors,
+    Floats,
+    FrameLike,
+    Index,
+    Indices,
+    Missing,
+    PerFit,
+    PerFitCount,
+    Progress,
+)
 from .._inference.distributions import normal_interval, normal_pvalue
+from .._input.whole_numbers import levels_index
 from .._kernels import light
-from ._coding import as_index
 from ._layout import Layout, Request
+from ._rating_causes import explain_agreement
 from ._ratings import read_ratings
 
 #: Fits times raters squared, the size of `pairs`. It holds only when `pairs` is read.
@@ -59,7 +73,7 @@ class LightResult(Result):
     @property
     def raters(self) -> Index:
         """The labels along the last two axes of `pairs`."""
-        return as_index(self._raters)
+        return levels_index(self._raters)
 
     @property
     def pairs(self) -> Floats:
@@ -85,9 +99,9 @@ class LightResult(Result):
 
 
 def light_kappa(
-    ratings: Any = None,
+    ratings: DataLike | None = None,
     *,
-    data: Any = None,
+    data: FrameLike | None = None,
     subject: Hashable | None = None,
     rater: Hashable | None = None,
     value: Hashable | None = None,
@@ -140,6 +154,7 @@ def light_kappa(
         runner,
         status,
         invalid="ratings is not valid",
+        explain=partial(explain_agreement, found),
         estimate=estimate,
         se=se,
         statistic=statistic,

@@ -1,25 +1,42 @@
 """Bergan's probability of agreement: latent classes for agreement, beside one class for chance."""
 
+import math
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import NDArray
 
-from .._core.checks import check_choice, check_flag, check_iteration
+from .._core.checks import check_choice, check_flag, check_iteration, check_number
 from .._core.records import record, shared
 from .._core.results import Result, Test
 from .._core.runner import Runner
 from .._core.status import Status
-from .._core.types import Codes, Errors, Floats, Index, Indices, PerFit, PerFitCount, Progress, Shape
+from .._core.types import (
+    Codes,
+    Errors,
+    Floats,
+    Index,
+    Inference,
+    PerFit,
+    PerFitCount,
+    Progress,
+    Shape,
+    TablesLike,
+)
 from .._inference.distributions import normal_interval
-from .._inference.likelihood import Likelihood
-from .._input.tables import INVALID_COUNTS, TableBatch, as_tables
+from .._inference.likelihood import Likelihood, response_fingerprint
+from .._inference.small_samples import check_inference
+from .._input.tables import INVALID_COUNTS, as_tables
 from .._input.tables_container import cell_axes
 from .._kernels import ipf
-from ..tables._design import design_for, mask_rows, read_model
+from ._model_fits import Cells, fit_model, probability_limits, read_cells
+from ._posterior import check_seed, small_sample_notes
+
+ChanceModel = Literal["quasi-equiprobability", "symmetric-independence", "quasi-independence"]
 
 #: From the simplest, which is the order in which "auto" tries them.
-CHANCE_MODELS = ("quasi-equiprobability", "symmetric-independence", "quasi-independence")
+CHANCE_MODELS: tuple[ChanceModel, ...] = ("quasi-equiprobability", "symmetric-independence", "quasi-independence")
 _AUTO_LEVEL = 0.05
 
 
@@ -49,6 +66,7 @@ class AgreementModelResult(Result):
     iterations : int or ndarray
     levels : tuple of pandas.Index, or None
         The labels of each axis, if the tables had any.
+    inference : str
     """
 
     probability: PerFit
@@ -62,59 +80,83 @@ class AgreementModelResult(Result):
     df: PerFit
     pvalue: PerFit
     against_chance: Test
-    model: PerFit
+    model: str | NDArray[np.object_]
     iterations: PerFitCount
     levels: tuple[Index, ...] | None = shared()
+    inference: Inference = shared(default="asymptotic")
+    #: Flat. A result of the first release has none.
+    _counts: Floats | None = None
+    #: Under small-sample inference: the masks of `Cells` for each fit, and how to refit.
+    _masks: tuple[Codes, ...] | None = None
+    _constrain: bool = shared(default=True)
+    _seed: int = shared(default=0)
 
     _title = "Agreement model"
     _row_fields = ("by_cell", "fitted")
 
     def confint(self, level: float = 0.95) -> Floats:
-        """Normal limits for `probability`, of shape ``(..., 2)``. They are not cut to [0, 1]."""
-        return normal_interval(self.probability, self.se, level)
+        """Limits for `probability`, of shape ``(..., 2)``.
+
+        Asymptotic ones are normal limits from `se`, and are not cut to [0, 1]. Small-sample ones are
+        posterior quantiles, widened if need be to hold the estimate. Each call draws them, from the fit's seed.
+        """
+        if self._masks is None:
+            return normal_interval(self.probability, self.se, level)
+        check_number(level, "level", 0, 1, closed=False)
+        masks = (self._flat(mask) for mask in self._masks)
+        cells = Cells(self._flat(self._counts), *(mask[:1] if (mask == mask[:1]).all() else mask for mask in masks))
+        estimate, models = self._flat(self.probability), self._flat(self.model)
+        limits = np.empty((len(estimate), 2))
+        for model in CHANCE_MODELS:
+            if (own := np.flatnonzero(models == model)).size:
+                limits[own] = probability_limits(
+                    cells.take(own),
+                    self._table_shape,
+                    model,
+                    estimate[own],
+                    constrain=self._constrain,
+                    level=level,
+                    seed=self._seed,
+                )
+        return limits.reshape(*self.batch_shape, 2)
+
+    @property
+    def _table_shape(self) -> Shape:
+        return self.fitted.shape[len(self.batch_shape) :]
+
+    def _model(self) -> str:
+        return "" if self.inference == "asymptotic" else "small-sample limits"
+
+    def _notes(self) -> list[str]:
+        if self.inference != "asymptotic":
+            return []
+        fitted = self._flat(self.fitted).reshape(-1, math.prod(self._table_shape))
+        return small_sample_notes(fitted.sum(axis=1), fitted)
 
     def _likelihood(self, argument: str) -> Likelihood:
         total = self.fitted.sum(tuple(range(len(self.batch_shape), self.fitted.ndim)))
-        return Likelihood(self.g2, -self.df, "agreement-model", total)
+        fingerprint = None
+        if self._counts is not None:
+            # The sign tells the diagonal from the rest, as no order of the categories changes it.
+            sign = np.full(self._table_shape, -1)
+            np.fill_diagonal(sign, 1)
+            fingerprint = response_fingerprint(self._counts * sign.ravel(), keep=self._counts != 0)
+        return Likelihood(self.g2, -self.df, "agreement-model", total, fingerprint)
 
     def _row_axes(self) -> dict[str, Any]:
-        return cell_axes(self.levels, self.fitted.shape[len(self.batch_shape) :])
-
-
-class _Cells(NamedTuple):
-    """Flat tables, and masks with one row for all of them or one for each."""
-
-    tables: Floats
-    agree: Codes
-    chance: Codes
-    exclude: Codes
-
-    def take(self, positions: Indices) -> "_Cells":
-        return _Cells(self.tables[positions], *(mask[positions] if len(mask) > 1 else mask for mask in self[1:]))
-
-
-class _Fits(NamedTuple):
-    fitted: Floats
-    by_cell: Floats
-    #: A row for each of `ipf.AGREEMENT_FIGURES`.
-    figures: Floats
-    iterations: Indices
-    status: Codes
-
-    def replace(self, positions: Indices, other: "_Fits", chosen: Indices) -> None:
-        self.figures[:, positions] = other.figures[:, chosen]
-        for name in ("fitted", "by_cell", "iterations", "status"):
-            getattr(self, name)[positions] = getattr(other, name)[chosen]
+        return cell_axes(self.levels, self._table_shape)
 
 
 def agreement_model(
-    tables: Any,
-    model: str | None = None,
+    tables: TablesLike,
+    model: ChanceModel | Literal["auto"] | None = None,
     *,
-    agree: Any = None,
-    systematic: Any = None,
+    agree: TablesLike | None = None,
+    systematic: TablesLike | None = None,
     constrain: bool = True,
     ndim: int = 2,
+    inference: Inference = "asymptotic",
+    seed: int = 0,
     tol: float = 1e-10,
     max_iter: int = 1000,
     errors: Errors = "warn",
@@ -128,22 +170,28 @@ def agreement_model(
 
     Parameters
     ----------
-    tables : array_like of shape (..., k, k), Tables or a pandas crosstab
-        An axis per rater. Labelled tables are aligned on the union of their labels, and the masks
-        refer to the aligned table. A cell that `Tables` exclude belongs to no class.
+    tables : array_like of shape (..., k, k), Tables, a crosstab, or a list or dict of them
+        An axis per rater. Labelled tables are aligned on the union of their labels.
+        A cell that `Tables` exclude belongs to no class.
     model : {"quasi-equiprobability", "symmetric-independence", "quasi-independence", "auto"}, optional
         By chance the raters choose every category equally often; or independently, with the same
         preferences; or independently, each with their own. The default is the first for 2 x 2 tables
         and otherwise the last. "auto" takes, for each table, the first with p > 0.05, or else the last
         that is identified.
-    agree : Boolean array_like, optional
-        The cells that count as agreement; by default the diagonal. One mask for all tables, or one for each.
-    systematic : Boolean array_like, optional
+    agree : Boolean array_like or frame, or a list of cells, optional
+        The cells that count as agreement; by default the diagonal. A frame, or a list of tuples of labels, is
+        matched by label. An array refers to the aligned table, and is one mask for all tables or one for each.
+    systematic : as `agree`, optional
         Cells of systematic disagreement. They may not overlap `agree`.
     constrain : bool
         Keep every class at or above zero. A class at that bound makes the status ``BOUNDARY``.
     ndim : int
         The number of raters. `Tables` bring their own.
+    inference : {"asymptotic", "small-sample"}
+        How `confint` is found. ``"small-sample"`` fits the model to 2,000 tables from a Dirichlet
+        posterior. Estimates, standard errors and tests are the same under both.
+    seed : int
+        Of those draws.
     tol : float
         The relative error allowed in each margin of the chance class.
     max_iter : int
@@ -168,7 +216,8 @@ def agreement_model(
     0.902 (0.029), quasi-equiprobability
     """
     runner = Runner(errors, threads, progress)
-    options = (*check_iteration(tol, max_iter), check_flag(constrain, "constrain"))
+    (tol, max_iter), constrain = check_iteration(tol, max_iter), check_flag(constrain, "constrain")
+    inference, seed = check_inference(inference), check_seed(seed)
     given = as_tables(tables, ndim).square()
     batch, shape = given.batch, given.shape
     if len(shape) < 2:
@@ -176,16 +225,17 @@ def agreement_model(
     if model is None:
         model = CHANCE_MODELS[0 if shape == (2, 2) else -1]
     check_choice(model, "model", (*CHANCE_MODELS, "auto"))
-    cells = _read_cells(given, agree, systematic)
+    cells = read_cells(given, agree, systematic)
+    fit = partial(fit_model, shape=shape, runner=runner, tol=tol, max_iter=max_iter, constrain=constrain)
 
     first, *later = CHANCE_MODELS if model == "auto" else (model,)
-    fits = _fit(cells, shape, first, options, runner, quiet=bool(later))
+    fits = fit(cells, model=first, quiet=bool(later))
     names = np.empty(batch.size, object)
     names.fill(first)
     for name in later:
         fitting = (fits.status <= Status.BOUNDARY) & (fits.figures[ipf.AGREEMENT_FIGURES.index("pvalue")] > _AUTO_LEVEL)
         rejected = np.flatnonzero(~fitting)
-        wider = _fit(cells.take(rejected), shape, name, options, runner, quiet=True)
+        wider = fit(cells.take(rejected), model=name, quiet=True)
         identified = np.flatnonzero(wider.status < Status.SINGULAR)
         fits.replace(rejected[identified], wider, identified)
         names[rejected[identified]] = name
@@ -196,11 +246,15 @@ def agreement_model(
     against_chance = batch.test(fits.status, *(figures.pop(f"chance_{name}") for name in ipf.TEST_FIGURES))
     by_cell = fits.by_cell.reshape(-1, *shape)
     diagonal: Any = (slice(None), *[np.arange(shape[0])] * len(shape))
+    masks = None
+    if inference == "small-sample":
+        masks = tuple(np.broadcast_to(mask.copy(), cells.tables.shape) for mask in cells[1:])
     return batch.finish(
         AgreementModelResult,
         runner,
         fits.status,
         invalid=INVALID_COUNTS,
+        explain=lambda position, status: explain_failure(status, names[position], shape[0], constrain),
         **figures,
         by_cell=by_cell,
         by_category=by_cell[diagonal],
@@ -209,32 +263,18 @@ def agreement_model(
         model=names,
         iterations=fits.iterations,
         levels=given.levels,
+        inference=inference,
+        _counts=cells.tables.copy(),
+        _masks=masks,
+        _constrain=constrain,
+        _seed=seed,
     )
 
 
-def _read_cells(given: TableBatch, agree: Any, systematic: Any) -> _Cells:
-    nowhere = np.zeros((1, *given.shape), bool)
-    agreed = given.mask("diagonal" if agree is None else agree, "agree")
-    biased = nowhere if systematic is None else given.mask(systematic, "systematic")
-    if (agreed & biased).any():
-        raise ValueError("agree and systematic may not overlap" + (" (agree is the diagonal)" if agree is None else ""))
-    excluded = nowhere if given.exclude is None else given.exclude
-    masks = agreed & ~excluded, ~(agreed | biased | excluded), excluded
-    return _Cells(given.counts.reshape(-1, nowhere.size), *(mask_rows(mask, given.shape) for mask in masks))
-
-
-def _fit(
-    cells: _Cells, shape: Shape, model: str, options: tuple[float, int, bool], runner: Runner, *, quiet: bool
-) -> _Fits:
-    design, n = design_for(shape, read_model(model, shape)), len(cells.tables)
-    fits = _Fits(
-        np.empty(cells.tables.shape),
-        np.empty(cells.tables.shape),
-        np.empty((len(ipf.AGREEMENT_FIGURES), n)),
-        np.zeros(n, np.int64),
-        np.full(n, Status.NOT_CONVERGED, np.uint8),
-    )
-    tol, max_iter, constrain = options
-    problem = {"model": design, "tol": tol, "max_iter": max_iter, "constrain": constrain, **cells._asdict()}
-    runner.run(partial(ipf.agreement_chunk, **problem, **fits._asdict()), n, **design.plan("agreement"), quiet=quiet)
-    return fits
+def explain_failure(status: Status, model: str, k: int, constrain: bool) -> str | None:
+    if status == Status.SINGULAR:
+        cause = "two categories" if k == 2 else "the cells outside agree and systematic"
+        return f"{cause} cannot identify {model}" + ("" if model == CHANCE_MODELS[0] else f"; try {CHANCE_MODELS[0]}")
+    if status == Status.NOT_CONVERGED and not constrain and model != CHANCE_MODELS[0]:
+        return f"empty disagreements can make a chance count infinite under {model}; try {CHANCE_MODELS[0]}"
+    return None

@@ -6,21 +6,26 @@ from functools import partial
 from typing import Any, Literal
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from .._core.checks import check_choice, check_integer, check_iteration
 from .._core.records import record, shared
 from .._core.results import Result, Test
 from .._core.runner import Runner
 from .._core.status import Status
-from .._core.types import Codes, Errors, Floats, Index, Indices, PerFit, PerFitCount, Progress
+from .._core.types import Codes, Errors, Floats, Index, Indices, PerFit, PerFitCount, Progress, TablesLike
 from .._inference.contrasts import wald_statistics
 from .._inference.distributions import chi2_sf
 from .._input.tables import INVALID_COUNTS
 from .._kernels import occasions as kernels
 from ..tables._rake import rake
-from ._model import CHANCE_MODELS, AgreementModelResult, agreement_model
+from ._model import CHANCE_MODELS, AgreementModelResult, ChanceModel, agreement_model, explain_failure
 from ._repeated_input import Occasions, read_occasions
+
+_WLS_CAUSES = {
+    Status.UNDEFINED: "a pair of ratings never occurs on some occasion",
+    Status.SINGULAR: "the disagreements are too few to have a covariance",
+    Status.INFEASIBLE: "least squares fits a negative count to these sparse margins",
+}
 
 
 @record
@@ -77,6 +82,9 @@ class RepeatedAgreementResult(Result):
     _title = "Repeated agreement"
     _row_fields = ("probability", "disagreement", "se")
 
+    def _model(self) -> str:
+        return f"{self.model}, {self.method}"
+
     def _row_axes(self) -> dict[str, Any]:
         return {"occasion": range(self.probability.shape[-1])}
 
@@ -86,8 +94,8 @@ class RepeatedAgreementResult(Result):
 
 
 def repeated_agreement(
-    tables: ArrayLike,
-    model: Literal["quasi-equiprobability", "symmetric-independence", "quasi-independence"] | None = None,
+    tables: TablesLike,
+    model: ChanceModel | None = None,
     *,
     method: Literal["ml", "latent", "wls"] = "ml",
     occasions: int = 2,
@@ -103,7 +111,7 @@ def repeated_agreement(
     ----------
     tables : array_like of shape (..., k * k, ..., k * k)
         An axis per occasion, with the pairs of ratings in row-major order. Also `Tables` with two
-        axes per occasion, or a pandas crosstab with a pair of labels on each axis.
+        axes per occasion, or a crosstab whose labels are pairs: tuples, or text such as ``"yes/no"``.
     model : {"quasi-equiprobability", "symmetric-independence", "quasi-independence"}, optional
         The chance class in each occasion's margin, as in `agreement_model`, with no bound on the
         classes. The default is the first for two categories, and otherwise the last.
@@ -154,10 +162,12 @@ def repeated_agreement(
     )
     job = _Job(data, chosen, method, tol, max_iter, runner, problem, data.batch.statuses())
     fields = job.fit()
-    return data.batch.finish(RepeatedAgreementResult, runner, job.status, invalid=INVALID_COUNTS, **fields)
+    return data.batch.finish(
+        RepeatedAgreementResult, runner, job.status, invalid=INVALID_COUNTS, explain=job.explain, **fields
+    )
 
 
-def _design(model: str, k: int) -> Floats:
+def _design(model: ChanceModel, k: int) -> Floats:
     """The log chance count of each pair of ratings, in terms of the model's parameters."""
     first, second = np.repeat(np.eye(k), k, axis=0), np.tile(np.eye(k), (k, 1))
     return [np.ones((k * k, 1)), first + second, np.hstack([first, second])][CHANCE_MODELS.index(model)]
@@ -168,7 +178,7 @@ class _Job:
     """The steps of one call. Each skips the fits that have failed, and records new failures in `status`."""
 
     data: Occasions
-    model: str
+    model: ChanceModel
     method: str
     tol: float
     max_iter: int
@@ -221,6 +231,12 @@ class _Job:
             "method": self.method,
             "levels": self.data.levels,
         }
+
+    def explain(self, position: int, status: Status) -> str | None:
+        identified = self.data.k > 2 or self.model == CHANCE_MODELS[0]
+        if self.method == "wls" and identified and status in _WLS_CAUSES:
+            return f"{_WLS_CAUSES[status]}, so try method='ml'"
+        return explain_failure(status, self.model, self.data.k, constrain=False)
 
     def run(self, entry: Callable[..., None], *, main: bool = False, **arrays: np.ndarray) -> None:
         cost, work = self.problem.needs(joint=entry is kernels.joint_chunk)
