@@ -65,6 +65,11 @@ def test_tables_with_no_parts_are_told_how_to_get_them():
         ct.stationarity(tables("pair", "phase"))
 
 
+def test_the_default_cell_is_no_label():
+    log = LOG.assign(code=np.where(LOG["code"] == "neg", -1, 0))
+    assert ct.stationarity(tables("pair", parts=2, log=log)).ok
+
+
 def test_dropped_rows_are_carried_over():
     log = LOG.assign(turn=LOG["turn"].where(LOG["turn"] != 50))
     for cut in (tables("pair", "phase", log=log).unstack("phase"), tables("pair", parts=3, log=log)):

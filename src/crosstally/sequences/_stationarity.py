@@ -127,7 +127,8 @@ def stationarity(
     batch, (n_episodes, parts, r, c) = found.batch, found.shape
     if parts < 2:
         raise ValueError(f"tables must have at least 2 parts per episode, but one fit has the shape {found.shape}")
-    position = read_cell(found, (0, 0) if cell is None else cell) if cell is not None or (r, c) == (2, 2) else None
+    default_cell = (0, 0) if (r, c) == (2, 2) else None
+    position = default_cell if cell is None else read_cell(found, cell)
     exclude = _common_mask(found)
 
     each_episode, episodes = _episode_batch(found)

@@ -4,10 +4,11 @@ from libc.math cimport INFINITY, NAN
 from libc.stdint cimport int64_t
 
 from agreement.disagreement cimport Disagreement
-from agreement.subjects cimport Subjects, place, unit_for
+from agreement.subjects cimport Subjects, place
 from agreement.tally cimport NO_SKIP, PADDING
 from common.arena cimport Arena, take_doubles, take_indices
 from common.lanes cimport LANES, is_nan, lane, lane_max, lane_sum, load_first, splat, vabs, vmax, where
+from common.scaling cimport unit_near
 
 
 cdef struct Paired:  # the subjects with two or more ratings
@@ -70,7 +71,7 @@ cdef inline bint interval_sums(Paired* paired, const double* values, const Subje
     cdef double largest = find_paired(paired, values, subjects, skip)
     if largest == INFINITY:
         return False
-    cdef Scale scale = Scale(unit_for(largest), 0)
+    cdef Scale scale = Scale(1 / unit_near(largest), 0)
     if paired.n:
         j = place(subjects, paired.subject[0])
         while values[j] != values[j]:

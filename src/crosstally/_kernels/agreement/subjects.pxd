@@ -1,11 +1,6 @@
 """Where one fit's subjects lie. All fits' ratings are one flat array, subject by subject."""
 
-from libc.math cimport frexp, ldexp
 from libc.stdint cimport int64_t
-
-
-cdef enum:
-    LEAST_EXPONENT = -1000  # of a rating's size; 2 to minus this is still finite
 
 
 cdef struct Subjects:
@@ -35,10 +30,3 @@ cdef inline Py_ssize_t place(const Subjects* subjects, Py_ssize_t i) noexcept no
     """Where subject i's ratings start, and those of subject i - 1 end."""
     i += subjects.first
     return subjects.starts[i] if subjects.starts != NULL else i * subjects.width
-
-
-cdef inline double unit_for(double largest) noexcept nogil:
-    """A power of two that brings ratings up to `largest` near 1, so that their squares stay in range."""
-    cdef int exponent
-    frexp(largest, &exponent)
-    return ldexp(1, -max(exponent, <int> LEAST_EXPONENT))

@@ -3,8 +3,8 @@
 from libc.math cimport fabs
 
 from agreement.complete cimport Complete
-from agreement.subjects cimport unit_for
 from common.runs cimport fill
+from common.scaling cimport unit_near
 from common.status cimport OK, UNDEFINED, Status
 
 
@@ -38,7 +38,7 @@ cdef inline Status mean_squares(const Complete* complete, Totals means, MeanSqua
         for j in range(k):
             row_largest = max(row_largest, fabs(rows[i][j]))
         largest = max(largest, row_largest)
-    cdef double unit = unit_for(largest), origin = rows[0][0] * unit  # so that equal ratings are exactly zero
+    cdef double unit = 1 / unit_near(largest), origin = rows[0][0] * unit  # so that equal ratings are exactly zero
     fill(means.by_rater, k, 0)
     for i in range(n):
         row_sum = 0

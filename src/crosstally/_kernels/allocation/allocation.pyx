@@ -1,7 +1,7 @@
 """The variance of a sample design, and the design with the least variance within a budget."""
 
 cimport cython
-from libc.math cimport INFINITY, fabs, frexp, isfinite, ldexp
+from libc.math cimport INFINITY, fabs, isfinite
 from libc.stdint cimport int64_t, uint8_t
 
 from allocation.design cimport (
@@ -11,6 +11,7 @@ from allocation.design cimport (
 from allocation.relaxation cimport relax
 from allocation.whole cimport Search, allocate_whole, lay_out_search
 from common.arena cimport Arena, check_capacity, counting_arena, open_arena
+from common.scaling cimport unit_near
 from common.status cimport INFEASIBLE, INVALID, NOT_CONVERGED, OK, Status
 
 MAX_PRODUCT = MAX_FACTORS
@@ -161,11 +162,9 @@ cdef double rescale(double* values, Py_ssize_t n) noexcept nogil:
     """Divide by a power of two near the largest, which changes no digit, and return it."""
     cdef Py_ssize_t i
     cdef double unit = 0
-    cdef int exponent
     for i in range(n):
         unit = max(unit, values[i])
-    frexp(unit, &exponent)
-    unit = ldexp(1, exponent - 1)
+    unit = unit_near(unit)
     for i in range(n):
         values[i] /= unit
     return unit

@@ -1,9 +1,10 @@
 """A fit's complete subjects, sorted by group, with their measures rotated to Helmert's contrasts and their mean."""
 
-from libc.math cimport INFINITY, NAN, fabs, frexp, isnan, ldexp, sqrt
+from libc.math cimport INFINITY, NAN, fabs, isnan, sqrt
 from libc.stdint cimport int64_t
 
 from common.arena cimport Arena, take_doubles, take_indices
+from common.scaling cimport unit_near
 from common.status cimport INVALID, OK, TOO_FEW, Status
 from linalg.dense cimport dot
 from rows.levels cimport number_levels
@@ -11,9 +12,6 @@ from rows.sorting cimport sort_by_code
 
 cdef extern from *:
     const double SQUARED_ROUNDING "1e-29"  # a sum of squares this small, beside that of the data, is rounding
-
-cdef enum:
-    MOST_EXPONENT = 1000  # of the unit, whose reciprocal must be a normal number too
 
 
 cdef struct Extent:  # the most that any fit of the batch has
@@ -66,7 +64,6 @@ cdef inline Status find_groups(Panel* s, Subjects* subjects, const double* y, co
     cdef Py_ssize_t i, j, n = 0, p = s.p
     cdef double largest = 0, row_largest
     cdef bint complete
-    cdef int exponent
     for i in range(n_rows):
         complete, row_largest = labels[i] >= 0, 0
         for j in range(p):
@@ -79,8 +76,7 @@ cdef inline Status find_groups(Panel* s, Subjects* subjects, const double* y, co
     sort_by_code(subjects.group, n, s.n_groups, 0, s.begin, subjects.by_group)
     if largest == INFINITY:
         return INVALID
-    frexp(largest, &exponent)
-    s.unit = ldexp(1, max(-<int> MOST_EXPONENT, min(exponent, <int> MOST_EXPONENT)))
+    s.unit = unit_near(largest)
     return OK if s.n > s.n_groups and p > 1 else TOO_FEW
 
 

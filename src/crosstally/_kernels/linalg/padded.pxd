@@ -3,13 +3,11 @@
 A vector's length is a `padded` one. A matrix of n variables has `side` = padded(n) rows of `side` doubles.
 """
 
-from libc.float cimport DBL_MIN
-from libc.math cimport frexp, ldexp
-
 from common.lanes cimport (
     LANES, first_lanes, lane, lane_max, lane_sum, lanes_dot, load, mask, splat, store, transpose, vabs, vmax, where,
 )
 from common.runs cimport fill
+from common.scaling cimport unit_near
 from linalg.large cimport LargeRoutines
 
 cdef enum:
@@ -30,13 +28,11 @@ cdef inline void padded_scale(double* values, Py_ssize_t n, double factor) noexc
 cdef inline double shrink(double* values, Py_ssize_t n) noexcept nogil:
     """Divide by a power of two near the largest entry, which is exact and keeps squares in range, and return it."""
     cdef Py_ssize_t i
-    cdef lane top = splat(DBL_MIN)
-    cdef int exponent
+    cdef lane top = splat(0)
     cdef double unit
     for i in range(n // LANES):
         top = vmax(vabs((<lane*> values)[i]), top)
-    frexp(lane_max(top), &exponent)
-    unit = ldexp(0.5, exponent)
+    unit = unit_near(lane_max(top))
     padded_scale(values, n, 1 / unit)
     return unit
 
