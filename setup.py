@@ -5,6 +5,7 @@ CROSSTALLY_BUILD_KERNELS and CROSSTALLY_BUILD_PATHS, comma-separated names that 
 """
 
 import copy
+import multiprocessing
 import os
 import sysconfig
 from concurrent.futures import ThreadPoolExecutor
@@ -19,6 +20,8 @@ KERNELS = Path("src/crosstally/_kernels")
 SHARED = f"{PACKAGE}._cython"  # Cython's memoryview support, built once for all kernels
 HEADERS = sorted(map(str, Path("csrc").glob("*.h")))
 LIMITED_API = not sysconfig.get_config_var("Py_GIL_DISABLED")  # one wheel for 3.11 and all later Pythons
+# A worker that is not forked would run this file again.
+CYTHON_PROCESSES = (os.cpu_count() or 0) if multiprocessing.get_start_method() == "fork" else 0
 DIRECTIVES = {
     "language_level": 3,
     "boundscheck": False,
@@ -74,6 +77,7 @@ def extensions() -> list[Extension]:
         include_path=[str(KERNELS)],
         compiler_directives=DIRECTIVES,
         shared_utility_qualified_name=SHARED,
+        nthreads=CYTHON_PROCESSES,
     ):
         module.depends = HEADERS
         if '#include "lanes.h"' not in Path(module.sources[0]).read_text(encoding="utf-8"):
