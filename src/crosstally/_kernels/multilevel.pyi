@@ -17,7 +17,7 @@ class Problem:
         matrices: Floats | None,
         basis: Floats | None,
         origin: Floats | None,
-        rule: Floats | None,
+        rules: tuple[Floats, ...],
         reml: bool,
         bad_variance: int,
         tol: float,
@@ -45,6 +45,7 @@ class Answers:
         unit_coef: Floats,
         fitted: Floats,
         iterations: Indices,
+        nodes: Indices,
         n: Indices,
         n_units: Indices,
     ) -> None: ...

@@ -1,6 +1,6 @@
 """Running the kernel that `multilevel_linear` and `multilevel_tables` share."""
 
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -41,13 +41,6 @@ class Data(NamedTuple):
     status: Codes | None = None
 
 
-@lru_cache(maxsize=8)
-def quadrature_rule(nodes: int) -> Floats:
-    """The Gauss-Hermite nodes, and the logs of their weights over the normal kernel."""
-    x, weights = np.polynomial.hermite_e.hermegauss(nodes)
-    return np.array([x, np.log(weights / weights.sum()) + x * x / 2])
-
-
 def fit(
     cls: type[R],
     data: Data,
@@ -57,10 +50,10 @@ def fit(
     method: str,
     iteration: tuple[float, int],
     invalid: str,
-    rule: Floats | None = None,
+    rules: tuple[Floats, ...] = (),
     **fields: Any,
 ) -> R:
-    """Fit each sample, by the binomial likelihood if there is a `rule`. `fields` go to the result."""
+    """Fit each sample, by the binomial likelihood if there are `rules`. `fields` go to the result."""
     batch, positions = _broadcast(data, structure)
     (_, m, s), t = data.y.shape, structure.design.shape[-1]
     k, q, p = len(structure.random), structure.n_variances, len(structure.names)
@@ -77,7 +70,7 @@ def fit(
         matrices=structure.matrices,
         basis=None if restriction is None else np.ascontiguousarray(restriction.basis),
         origin=None if restriction is None else restriction.origin,
-        rule=rule,
+        rules=rules,
         reml=method in ("reml", "rigls"),
         bad_variance=int(data.bad_variance),
         tol=iteration[0],
@@ -103,13 +96,15 @@ def fit(
         "n": batch.integers(),
         "n_units": batch.integers(),
     }
-    cause, cause_at = np.zeros(batch.size, np.uint8), batch.integers()
-    answers = multilevel.Answers(status=status, cause=cause, cause_at=cause_at, **outputs)
+    cause, cause_at, nodes = np.zeros(batch.size, np.uint8), batch.integers(), batch.integers()
+    answers = multilevel.Answers(status=status, cause=cause, cause_at=cause_at, nodes=nodes, **outputs)
     kernel = partial(multilevel.multilevel_chunk, problem=problem, answers=answers)
     runner.run(kernel, batch.size, cost=problem.cost(), work=work, step=1)
 
     if structure.matrices is None:
         outputs["variances"] = None
+    if rules:
+        outputs['nodes'] = nodes
     if not scaled:
         outputs["scale"] = None
     return batch.finish(

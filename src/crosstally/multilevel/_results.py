@@ -102,6 +102,7 @@ class MultilevelTablesResult(MultilevelResult):
     """
 
     units: Index | None = shared(default=None)
+    nodes: PerFitCount | None = None
 
     _title = "Multilevel model of tables"
 

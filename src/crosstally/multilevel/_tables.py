@@ -14,12 +14,10 @@ from .._input.tables import TableBatch, as_tables
 from .._kernels import multilevel
 from ..tables._responses import Response, read_response, response_functions
 from ..tables._zeros import AddTo, ZeroRule, read_zero_rule
-from ._fitting import Data, fit, quadrature_rule
+from ._fitting import Data, fit
+from ._quadrature import MAX_NODES, quadrature_rules
 from ._results import MultilevelTablesResult
 from ._structure import read_structure
-
-#: Of the exact likelihood's quadrature, along each random column.
-MAX_NODES = 100
 
 _INVALID = "tables holds a negative, infinite or NaN count, or design or covariates is not finite"
 
@@ -38,7 +36,7 @@ def multilevel_tables(
     covariance: str | Sequence[ArrayLike] = "unstructured",
     level1: Literal["known", "estimated"] = "known",
     constraints: Any = None,
-    nodes: int = 15,
+    nodes: int | None = None,
     tol: float = 1e-7,
     max_iter: int = 200,
     errors: Errors = "warn",
@@ -93,7 +91,9 @@ def multilevel_tables(
     runner = Runner(errors, threads, progress)
     scaled = check_choice(level1, "level1", ("known", "estimated")) == "estimated"
     iteration, zeros = check_iteration(tol, max_iter), read_zero_rule(add, add_to)
-    check_limit(check_integer(nodes, "nodes", 1), MAX_NODES, "nodes", "points per random column")
+    if nodes is not None:
+        nodes = check_integer(nodes, "nodes", 1)
+        check_limit(nodes, MAX_NODES, "nodes", "points per random column")
     found = as_tables(tables, 3, fixed=True)
     if found.exclude is not None and found.exclude.any():
         raise ValueError("tables has structural zeros, which multilevel_tables cannot fit; take a subtable")
@@ -103,9 +103,9 @@ def multilevel_tables(
 
     binary = functions.name == "logit" and r == 2
     chosen = method if method is not None else "likelihood" if binary and not scaled else "rigls"
-    rule = None
+    rules: tuple[Floats, ...] = ()
     if check_choice(chosen, "method", ("igls", "rigls", "likelihood")) == "likelihood":
-        rule = _rule(binary, scaled, int(nodes), len(structure.random))
+        rules = _rules(binary, scaled, nodes, len(structure.random))
         zeros = read_zero_rule(0.5, "all")  # for the logits that the search starts from
     return fit(
         MultilevelTablesResult,
@@ -115,12 +115,12 @@ def multilevel_tables(
         method=chosen,
         iteration=iteration,
         invalid=_INVALID,
-        rule=rule,
+        rules=rules,
         units=None if found.levels is None else found.levels[0],
     )
 
 
-def _rule(binary: bool, scaled: bool, nodes: int, k: int) -> Floats:
+def _rules(binary: bool, scaled: bool, nodes: int | None, k: int) -> tuple[Floats, ...]:
     if not binary:
         raise ValueError("method='likelihood' needs response='logit' and tables of two categories")
     if scaled:
@@ -130,7 +130,7 @@ def _rule(binary: bool, scaled: bool, nodes: int, k: int) -> Floats:
             f"random gives {k} random columns, and the limit for method='likelihood' is {most}; "
             "list fewer, or use method='rigls'"
         )
-    return quadrature_rule(nodes)
+    return quadrature_rules(nodes)
 
 
 def _observe(tables: TableBatch, response: Response, zeros: ZeroRule, scaled: bool, runner: Runner) -> Data:

@@ -43,6 +43,7 @@ cdef struct Binomial:
     const Model* model
     Quadrature quadrature
     double precision      # of all the empirical logits together
+    bint slow             # Newton's method gains digits slowly, so Louis's Hessian is off whatever its `roughness`
     double* at            # L, packed, and then the coefficients, of the point that was last evaluated
     Derivatives by_root   # in those
     double* factor        # of a structured omega
@@ -130,7 +131,7 @@ cdef inline void binomial_derivatives(Binomial* binomial, const Point* point, bi
                                       Derivatives* out) noexcept nogil:
     """The gradient and Hessian at the point that was last evaluated, for a step or for the standard errors."""
     cdef const Quadrature* quadrature = &binomial.quadrature
-    cdef bint rough = quadrature.roughness > (ROUGH_FOR_ERRORS if for_errors else ROUGH_FOR_STEP)
+    cdef bint rough = binomial.slow or quadrature.roughness > (ROUGH_FOR_ERRORS if for_errors else ROUGH_FOR_STEP)
     if binomial.model.k and (rough or quadrature.rule.n_nodes < FEWEST_NODES_FOR_LOUIS):
         difference_gradient(binomial, point)
     if binomial.model.unstructured:

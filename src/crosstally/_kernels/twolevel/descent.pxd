@@ -31,10 +31,12 @@ cdef extern from *:
     const double LONGEST_STEP "3.0"
     # A decrement below this that stops falling is rounding error.
     const double ROUNDED_DECREMENT "1e-8"
-    # Below this decrement Newton's method converges by itself, and a step may raise the deviance by ROUNDED_DEVIANCE,
-    # since with large counts its rounding exceeds what the step gains.
+    # Below this decrement Newton's method converges by itself, and a step may raise the deviance by its rounding,
+    # which may exceed what the step gains. That is at most ROUNDED_DEVIANCE. For counts it is a share of the deviance
+    # and the units, since more would let the search circle among the ripples of a quadrature.
     const double FINAL_DECREMENT "1e-4"
     const double ROUNDED_DEVIANCE "1e-3"
+    const double BINOMIAL_ROUNDING "1e-8"
     # A grid whose axes changed their order gives a slightly different integral, so a step may then lose this much.
     const double TURNED_GRID "0.01"
     # Below this decrement the quadratic foretells the minimum to a tenth of the decrement. If that is the best known
@@ -44,6 +46,8 @@ cdef extern from *:
     # A step that moves a logit this far for a decrement below FLAT_DECREMENT is heading for infinity.
     const double MOVING_LOGIT "0.05"
     const double FLAT_DECREMENT "1e-2"
+    # Below FLAT_DECREMENT a true Hessian cuts the decrement by far more than this in each step.
+    const double SLOW_FALL "0.25"
     # A deviation of the logits that no data can tell from infinity.
     const double RUNAWAY_DEVIATION "50.0"
     # Where the Hessian is not definite, a ridge of half the largest slope keeps the step to about two sizes. It is
@@ -118,6 +122,8 @@ cdef inline Status descend(Descent* descent, double rival) noexcept nogil:
     cdef double decrement, previous = INFINITY
     cdef bint convex, settled
     descent.iterations = 0
+    if model.exact:
+        descent.binomial.slow = False
     if not evaluate(descent, &descent.point) < INFINITY:
         return fail(failure, NOT_CONVERGED, STALLED, 0)
     while True:
@@ -132,13 +138,15 @@ cdef inline Status descend(Descent* descent, double rival) noexcept nogil:
                 return fail(failure, UNDEFINED, RUNAWAY_COEFFICIENT, leading_coefficient(descent.binomial, coef_step))
         elif convex and settled:
             break
+        elif model.exact and previous < FLAT_DECREMENT and decrement > SLOW_FALL * previous:
+            descent.binomial.slow = True
         if convex and decrement < FORETELLING_DECREMENT and (
             fabs(descent.point.deviance - decrement - rival) < FORETELLING_ERROR * decrement
         ):
             return fail(failure, NOT_CONVERGED, STALLED, 0)
         if descent.iterations == descent.max_iter or interrupted(descent.arena):
             return fail(failure, NOT_CONVERGED, OUT_OF_STEPS, 0)
-        if not take_step(descent, ROUNDED_DEVIANCE if convex and decrement < FINAL_DECREMENT else 0):
+        if not take_step(descent, deviance_rounding(descent) if convex and decrement < FINAL_DECREMENT else 0):
             if not decrement < ROUNDED_DECREMENT:
                 return fail(failure, NOT_CONVERGED, STALLED, 0)
             evaluate(descent, &descent.point)
@@ -212,6 +220,12 @@ cdef inline void scale_derivatives(Descent* descent) noexcept nogil:
             descent.scaled_hessian[a * n + b] = descent.derivatives.hessian[a * n + b] * size[a] * size[b]
     for a in range(n_variances(descent.model)):
         descent.scaled_hessian[a * n + a] += gradient[a] * descent.point.x[a]
+
+
+cdef inline double deviance_rounding(const Descent* descent) noexcept nogil:
+    if not descent.model.exact:
+        return ROUNDED_DEVIANCE
+    return min(ROUNDED_DEVIANCE, BINOMIAL_ROUNDING * (descent.model.m + fabs(descent.point.deviance)))
 
 
 cdef inline bint take_step(Descent* descent, double slack) noexcept nogil:

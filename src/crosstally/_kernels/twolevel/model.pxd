@@ -72,6 +72,7 @@ cdef enum Cause:  # the values of `multilevel._causes.Cause`
     STALLED
     RUNAWAY_COEFFICIENT  # at a free coefficient
     RUNAWAY_VARIANCE
+    TOO_FEW_NODES
 
 
 cdef struct Failure:

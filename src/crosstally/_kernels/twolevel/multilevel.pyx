@@ -9,6 +9,7 @@ The parts, each built on those before it:
                 the binomial one
     starts      where to start, and how often
     descent     Newton's method from one start
+    accuracy    whether a quadrature has enough nodes
     search      the highest maximum
     report      back to the caller's coordinates
 """
@@ -19,6 +20,7 @@ from libc.stdint cimport int64_t, uint8_t
 from common.arena cimport Arena, check_capacity, counting_arena, open_arena
 from common.status cimport BOUNDARY, OK, Status
 from rows.constraints cimport columns_of
+from twolevel.accuracy cimport Ladder
 from twolevel.binomial cimport Binomial, LogFactorials, lay_out_binomial, prepare_counts
 from twolevel.descent cimport Descent, lay_out_descent
 from twolevel.model cimport Failure, Model, Sample, Term
@@ -31,6 +33,7 @@ from twolevel.search cimport Search, lay_out_search, maximise
 from twolevel.units cimport Reader, Units, lay_out_reader, lay_out_units, prepare_units
 
 cdef enum:
+    MOST_RULES = 8
     N_FACTORIALS = 2048  # covers the samples whose fits are quick enough to feel lgamma
 
 MAX_INTEGRATED_COLUMNS = MOST_INTEGRATED
@@ -64,29 +67,30 @@ cdef struct Workspace:  # its parts point to each other, so it stays where it wa
 cdef class Problem:
     """The model and data of a call. Row i of `positions` says which y, variance, design and covariates fit i has.
 
-    Without a `variance` it is estimated. With `counts` and a `rule`, a row of nodes and one of the logs of their
-    weights, the likelihood is binomial, and y and `variance` serve to start from. Without `matrices` omega is
-    unstructured.
+    Without a `variance` it is estimated. Without `matrices` omega is unstructured. With `rules` the likelihood is
+    that of the binomial `counts`, and y and `variance` serve to start from. A single rule is trusted. Of several, a
+    fit takes the first that those after it confirm.
     """
 
     cdef Model model
-    cdef Rule rule
+    cdef Rule rules[MOST_RULES]
+    cdef Py_ssize_t n_rules
     cdef double tol
     cdef Py_ssize_t max_iter
     cdef const double[:, :, ::1] y, covariates
     cdef const double[:, :, :, ::1] variance, design, counts
     cdef const int64_t[:, ::1] positions
-    cdef object owners  # of what `model` and `rule` point into
+    cdef object owners  # of what `model` and `rules` point into
 
     def __init__(self, *, y, variance, counts, design, covariates, positions, const int64_t[:, ::1] terms,
                  const int64_t[::1] random, const double[:, :, ::1] matrices, const double[:, ::1] basis,
-                 const double[::1] origin, const double[:, ::1] rule, bint reml, int bad_variance, double tol,
-                 Py_ssize_t max_iter):
+                 const double[::1] origin, tuple rules, bint reml, int bad_variance, double tol, Py_ssize_t max_iter):
+        cdef const double[:, ::1] rule
         cdef Model* model = &self.model
         self.y, self.variance, self.counts, self.design, self.covariates = y, variance, counts, design, covariates
         self.positions, self.tol, self.max_iter = positions, tol, max_iter
-        self.owners = terms, random, matrices, basis, origin, rule
-        model.unstructured, model.scaled, model.exact = matrices is None, variance is None, rule is not None
+        self.owners = terms, random, matrices, basis, origin, rules
+        model.unstructured, model.scaled, model.exact = matrices is None, variance is None, len(rules) > 0
         model.reml, model.common_design, model.bad_variance = reml, self.design.shape[1] == 1, <Status> bad_variance
         model.m, model.s, model.t = self.y.shape[1], self.y.shape[2], self.design.shape[3]
         model.width, model.n_covariates = 1 if model.scaled else self.variance.shape[3], self.covariates.shape[2]
@@ -96,10 +100,13 @@ cdef class Problem:
             model.matrices = &matrices[0, 0, 0]
         model.terms, model.columns = <const Term*> &terms[0, 0], columns_of(terms.shape[0], basis, origin)
         model.p = model.columns.n_free
-        if model.exact:
-            if model.k > MOST_INTEGRATED:
-                raise ValueError(f"the quadrature holds {MAX_INTEGRATED_COLUMNS} random columns, not {model.k}")
-            self.rule = Rule(rule.shape[1], &rule[0, 0], &rule[1, 0])
+        if model.exact and model.k > MOST_INTEGRATED:
+            raise ValueError(f"the quadrature holds {MAX_INTEGRATED_COLUMNS} random columns, not {model.k}")
+        if len(rules) > MOST_RULES:
+            raise ValueError(f"the quadrature holds {<int> MOST_RULES} rules, not {len(rules)}")
+        for rule in rules:
+            self.rules[self.n_rules] = Rule(rule.shape[1], &rule[0, 0], &rule[1, 0])
+            self.n_rules += 1
 
     def work_size(self):
         cdef Arena arena = counting_arena()
@@ -112,7 +119,7 @@ cdef class Problem:
         cdef double s = self.model.s, k = self.model.k, p = self.model.p, q = self.model.q
         cdef double per_unit = s * (k + p) * (k + p) + 2 * (q + 1) * (k + 1) * (k + 1) * (k + p + q)
         if self.model.exact:
-            per_unit += n_points(self.rule, self.model.k) * (20 * s + (p + q) * (p + q))
+            per_unit += n_points(self.rules[0], self.model.k) * (20 * s + (p + q) * (p + q))
         return 2000 + self.model.m * per_unit / 2
 
     cdef void lay_out(self, Arena* arena, Workspace* workspace) noexcept nogil:
@@ -121,10 +128,9 @@ cdef class Problem:
         workspace.normal = lay_out_normal(arena, model, &workspace.units)
         if model.exact:
             workspace.binomial = lay_out_binomial(arena, model, &workspace.units)
-            workspace.binomial.quadrature.rule = self.rule
         workspace.descent = lay_out_descent(arena, model, &workspace.normal, &workspace.binomial, self.tol,
                                             self.max_iter)
-        workspace.search = lay_out_search(arena, &workspace.descent)
+        workspace.search = lay_out_search(arena, &workspace.descent, Ladder(self.n_rules, &self.rules[0]))
         workspace.reporter = lay_out_reporter(arena, model, &workspace.units)
 
     cdef Sample sample(self, Py_ssize_t i) noexcept nogil:
@@ -148,11 +154,11 @@ cdef class Answers:
     cdef double[:, ::1] coef, variances
     cdef double[:, :, ::1] cov, omega, omega_se, effects, unit_coef, fitted
     cdef double[:, :, :, ::1] effects_cov
-    cdef int64_t[::1] cause_at, iterations, n, n_units
+    cdef int64_t[::1] cause_at, iterations, nodes, n, n_units
 
     def __init__(self, *, status, cause, cause_at, coef, cov, omega, omega_se, variances, scale, loglik, effects,
-                 effects_cov, unit_coef, fitted, iterations, n, n_units):
-        self.status, self.cause, self.cause_at = status, cause, cause_at
+                 effects_cov, unit_coef, fitted, iterations, nodes, n, n_units):
+        self.status, self.cause, self.cause_at, self.nodes = status, cause, cause_at, nodes
         self.coef, self.cov, self.omega, self.omega_se, self.variances = coef, cov, omega, omega_se, variances
         self.scale, self.loglik, self.iterations, self.n, self.n_units = scale, loglik, iterations, n, n_units
         self.effects, self.effects_cov, self.unit_coef, self.fitted = effects, effects_cov, unit_coef, fitted
@@ -194,6 +200,7 @@ cdef Status fit_one(Problem problem, Py_ssize_t i, Workspace* workspace, Answers
         return status
     status = maximise(&workspace.search, units)
     answers.iterations[i] = descent.iterations
+    answers.nodes[i] = workspace.binomial.quadrature.rule.n_nodes if model.exact else 0
     if status > BOUNDARY:
         return status
     answers.loglik[i] = -(descent.point.deviance + units.constant) / 2

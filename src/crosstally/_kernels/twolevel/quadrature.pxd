@@ -1,4 +1,4 @@
-"""The binomial likelihood by adaptive Gauss-Hermite quadrature, with its derivatives in L and the coefficients.
+"""The binomial likelihood by adaptive quadrature, with its derivatives in L and the coefficients.
 
 The grid is z = mode + C^-T x, where C C' is the curvature at the mode. The gradient is that of the quadrature sum
 itself, the motion of the grid included, so the search is consistent with any number of nodes. The Hessian holds the
@@ -50,6 +50,11 @@ cdef struct GridSlope:  # of the log of the quadrature sum, through C, in one ro
     lane logit
 
 
+cdef struct GridMotion:  # an exact integral would not depend on the grid, so these measure the quadrature's error
+    lane slope      # of the log of the sum, in the grid's centre and in its scale
+    lane roughness  # the latter times the curvature, by which Louis's formula magnifies it
+
+
 cdef struct Quadrature:
     const Model* model
     const Units* units
@@ -60,6 +65,7 @@ cdef struct Quadrature:
     lane* posterior_mean    # OUT: of z, per block
     lane* posterior_cov
     double roughness        # OUT: about the error of Louis's Hessian, per unit
+    double sensitivity      # OUT: the sum over the units of their `GridMotion.slope`
     lane* gradient          # of the log-likelihood, summed over the blocks
     lane* hessian           # packed
     # One block's:
@@ -133,7 +139,8 @@ cdef inline double integrate_blocks(const Width* width, Quadrature* quadrature, 
     cdef Py_ssize_t node[MOST_INTEGRATED]
     cdef Mode mode
     cdef Posterior posterior
-    cdef lane loglik = splat(0), roughness = splat(0), integral, per_mass
+    cdef GridMotion motion
+    cdef lane loglik = splat(0), roughness = splat(0), sensitivity = splat(0), integral, per_mass
     for block in range(quadrature.units.n_blocks):
         set_rows(width, model, quadrature.units, at, block, quadrature.rows)
         loglik += find_mode(width, model, quadrature.counts + block * model.s, quadrature.rows,
@@ -158,12 +165,15 @@ cdef inline double integrate_blocks(const Width* width, Quadrature* quadrature, 
         for a in range(n):
             quadrature.score_sums[a] = quadrature.score_sums[a] * per_mass
             quadrature.gradient[a] += quadrature.score_sums[a]
-        roughness += add_grid_motion(width, quadrature, block, &mode, &posterior, per_mass)
+        motion = add_grid_motion(width, quadrature, block, &mode, &posterior, per_mass)
+        roughness += motion.roughness
+        sensitivity += motion.slope
         if in_full:
             add_curvature(width, quadrature, block, per_mass)
             keep_moments(quadrature, block, &mode, &posterior, per_mass)
     if in_full:
         quadrature.roughness = lane_sum(roughness) / quadrature.units.n_units
+        quadrature.sensitivity = lane_sum(sensitivity)
     return lane_sum(loglik)
 
 
@@ -304,18 +314,15 @@ cdef inline void sum_run(const Width* width, Quadrature* quadrature, const doubl
             quadrature.weight_powers[i * n_powers + a] += lanes_dot(weights + i * RUN, powers + a * RUN, count)
 
 
-cdef inline lane add_grid_motion(const Width* width, Quadrature* quadrature, Py_ssize_t block, const Mode* mode,
-                                 const Posterior* posterior, lane per_mass) noexcept nogil:
-    """Add to the gradient what comes through the mode and C, by the chain rule in reverse.
-
-    An exact integral would not depend on them, so the size of this also measures the quadrature's
-    error. The answer is that error times the curvature, by which Louis's formula magnifies it.
-    """
+cdef inline GridMotion add_grid_motion(const Width* width, Quadrature* quadrature, Py_ssize_t block, const Mode* mode,
+                                       const Posterior* posterior, lane per_mass) noexcept nogil:
+    """Add to the gradient what comes through the mode and C, by the chain rule in reverse."""
     cdef const Model* model = quadrature.model
     cdef Py_ssize_t k = n_random(width, model), s = model.s, length = quadrature.units.length, i, a, b
     cdef const lane* fixed = quadrature.units.fixed + block * s
     cdef const Row* row
     cdef GridSlope* slope
+    cdef GridMotion motion
     cdef lane by_scale[MOST_INTEGRATED * MOST_INTEGRATED]  # slopes of the log of the sum, in the grid's shape...
     cdef lane by_mode[MOST_INTEGRATED]                     # ...and in its centre
     cdef lane whitened[MOST_INTEGRATED]
@@ -328,6 +335,11 @@ cdef inline lane add_grid_motion(const Width* width, Quadrature* quadrature, Py_
         for b in range(a + 1):
             by_scale[a * k + b] = by_scale[b * k + a] = whitened[b] * per_mass + <double> (a == b)
             worst = vmax(worst, vabs(by_scale[a * k + b]))
+    copy_lanes(whitened, by_mode, k)
+    lanes_solve_lower(mode.factor, k, whitened)
+    motion.slope = worst
+    for a in range(k):
+        motion.slope += vabs(whitened[a])
     for i in range(s):
         row, slope = quadrature.rows + i, quadrature.grid_slopes + i
         weight = row.at_mode.weight
@@ -351,7 +363,8 @@ cdef inline lane add_grid_motion(const Width* width, Quadrature* quadrature, Py_
             by_loading[b] = slope.loading[b] + row.at_mode.score * by_mode[b] + by_logit * mode.z[b]
             for a in range(b, k):
                 quadrature.gradient[packed(a, b)] += row.random[a] * by_loading[b]
-    return worst * curvature
+    motion.roughness = worst * curvature
+    return motion
 
 
 cdef inline void add_curvature(const Width* width, Quadrature* quadrature, Py_ssize_t block,

@@ -7,11 +7,15 @@ from common.lanes cimport fill_lanes
 from common.runs cimport copy
 from common.status cimport BOUNDARY, NOT_CONVERGED, OK, SINGULAR, UNDEFINED, Status
 from optim.starts cimport OTHER_DEVIANCE, SAME_DEVIANCE, Outcome, Starts, best_of_starts, has_converged
+from twolevel.accuracy cimport Ladder, has_enough_nodes, is_insensitive, is_last_to_fit
 from twolevel.binomial cimport is_separated
 from twolevel.descent cimport Descent, descend, evaluate
-from twolevel.model cimport CONFOUNDED_VARIANCES, RUNAWAY_VARIANCE, STALLED, Failure, Model, fail
+from twolevel.model cimport (
+    CONFOUNDED_VARIANCES, RUNAWAY_COEFFICIENT, RUNAWAY_VARIANCE, STALLED, TOO_FEW_NODES, Failure, Model, fail,
+)
 from twolevel.normal cimport has_full_information, normal_coefficients, normal_deviance
 from twolevel.omega cimport Point, copy_point, lay_out_point
+from twolevel.quadrature cimport Quadrature
 from twolevel.starts cimport (
     Moments, Survey, all_starts, count_starts, first_start, lay_out_moments, other_start, survey_sample,
 )
@@ -25,10 +29,12 @@ cdef extern from *:
 
 cdef enum:
     RANK_PROBES = 3
+    RESTARTING_RULES = 2
 
 
 cdef struct Search:
     Descent* descent
+    Ladder ladder               # for the binomial likelihood
     Moments moments
     Survey survey
     Point best                  # with what its descent left:
@@ -36,9 +42,9 @@ cdef struct Search:
     Failure best_failure
 
 
-cdef inline Search lay_out_search(Arena* arena, Descent* descent) noexcept nogil:
+cdef inline Search lay_out_search(Arena* arena, Descent* descent, Ladder ladder) noexcept nogil:
     cdef Search search
-    search.descent, search.moments = descent, lay_out_moments(arena, descent.model.k)
+    search.descent, search.ladder, search.moments = descent, ladder, lay_out_moments(arena, descent.model.k)
     search.best = lay_out_point(arena, descent.model)
     return search
 
@@ -51,6 +57,8 @@ cdef inline Status maximise(Search* search, Units* units) noexcept nogil:
     cdef Descent* descent = search.descent
     cdef const Model* model = descent.model
     descent.iterations = 0
+    if model.exact:
+        descent.binomial.quadrature.rule = search.ladder.rules[0]
     if not survey_sample(model, units, &search.moments, &search.survey):
         return fail(&descent.failure, SINGULAR, CONFOUNDED_VARIANCES, 0)
     return maximise_binomial(search) if model.exact else maximise_normal(search)
@@ -70,12 +78,33 @@ cdef inline Status maximise_normal(Search* search) noexcept nogil:
 
 
 cdef inline Status maximise_binomial(Search* search) noexcept nogil:
+    """Each rule of the ladder takes over where the last has too few nodes. The one that served is left in place."""
     cdef Descent* descent = search.descent
+    cdef Quadrature* quadrature = &descent.binomial.quadrature
+    cdef Py_ssize_t rung = 0
     if not is_identified(search):
         return fail(&descent.failure, SINGULAR, CONFOUNDED_VARIANCES, 0)
     cdef Status status = try_starts(search)
-    if status <= BOUNDARY and is_separated(descent.binomial, &descent.point):
-        return fail(&descent.failure, NOT_CONVERGED, RUNAWAY_VARIANCE, 0)
+    while True:
+        if status <= BOUNDARY and is_separated(descent.binomial, &descent.point):
+            return fail(&descent.failure, NOT_CONVERGED, RUNAWAY_VARIANCE, 0)
+        if search.ladder.n_rules == 1:
+            break
+        if status > BOUNDARY:
+            if is_insensitive(quadrature) or descent.failure.cause == RUNAWAY_COEFFICIENT or rung >= RESTARTING_RULES:
+                break
+        elif has_enough_nodes(descent, search.ladder, rung):
+            break
+        if is_last_to_fit(search.ladder, rung):
+            return fail(&descent.failure, NOT_CONVERGED, TOO_FEW_NODES, 0)
+        rung += 1
+        quadrature.rule = search.ladder.rules[rung]
+        if status > BOUNDARY:
+            status = try_starts(search)
+        else:
+            status = descend(descent, INFINITY)
+            if status == BOUNDARY:
+                evaluate(descent, &descent.point)
     return NOT_CONVERGED if status == UNDEFINED else status
 
 
