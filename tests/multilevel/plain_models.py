@@ -101,7 +101,9 @@ class Normal:
         cov = np.linalg.inv(self.X.T @ weighted)
         projection = inverse - weighted @ cov @ weighted.T
         pulled, used = projection @ self.y, projection if reml else inverse
-        deviance = (n - p * reml) * np.log(2 * np.pi) + np.linalg.slogdet(whole)[1] + self.y @ pulled
+        residual = self.y - self.X @ (cov @ weighted.T @ self.y)
+        square = residual @ np.linalg.solve(whole, residual)  # the inverse would lose digits
+        deviance = (n - p * reml) * np.log(2 * np.pi) + np.linalg.slogdet(whole)[1] + square
         return {
             "loglik": -(deviance - reml * np.linalg.slogdet(cov)[1]) / 2,
             "score": np.tensordot(self.slopes, np.outer(pulled, pulled) - used) / 2,

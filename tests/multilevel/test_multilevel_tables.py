@@ -145,9 +145,9 @@ def test_a_batch_equals_its_fits_alone(options):
 def test_labelled_tables():
     cells = pd.MultiIndex.from_product([list("abcdefghijkl"), [0, 1], [0, 1]], names=["trial", "arm", "outcome"])
     frame = cells.to_frame(index=False).assign(count=trials(1).ravel())
-    fit = ct.multilevel_tables(ct.tabulate(frame, ["arm", "outcome"], by="trial", weights="count"), ARMS)
+    fit = ct.multilevel_tables(ct.tabulate(frame, ["arm", "outcome"], by="trial", weights="count"), ARMS, event=0)
     assert fit.units.tolist() == list("abcdefghijkl")
-    assert_same_bits(fit, ct.multilevel_tables(trials(1)[0], ARMS), skip=["units"])
+    assert_same_bits(fit, ct.multilevel_tables(trials(1)[0], ARMS), skip=["_members", "event", "_response"])
 
 
 def test_statuses_of_the_likelihood():

@@ -137,9 +137,10 @@ def _in_row_order(target: Any, matrix: Any) -> Any:
 
 
 def _positions(names: Sequence[str]) -> dict[str, int]:
-    """Each coefficient's place, by its name. ``x0, x1, ...`` count places, unless some coefficient is called so."""
+    """Each coefficient's place, by its name. ``x0, x1, ...`` count places, unless one is the name of another place."""
     own = {name: i for i, name in enumerate(names)}
-    return own if any(re.fullmatch(r"x\d+", name) for name in names) else {f"x{i}": i for i in own.values()} | own
+    misplaced = any(re.fullmatch(r"x\d+", name) and name != f"x{i}" for name, i in own.items())
+    return own if misplaced else {f"x{i}": i for i in own.values()} | own
 
 
 def _write_out(row: Floats, value: float, names: Sequence[str]) -> str:

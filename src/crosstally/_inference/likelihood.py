@@ -31,6 +31,8 @@ class Likelihood(NamedTuple):
     n_observations: Floats | Indices
     #: From `response_fingerprint`; None if the result does not know it.
     fingerprint: Floats | None = None
+    #: How far the deviance may be off, where it is only approximated.
+    error: float = 0.0
 
 
 def response_fingerprint(
@@ -107,7 +109,7 @@ def compare(
     if ok.any() and (df[ok] < 0).all():
         raise ValueError("restricted has more free parameters than general; swap them")
     # Two fits of equal likelihood differ by what their iterations left.
-    slack = 1e-5 + 1e-9 * np.abs(np.ravel(large.deviance))
+    slack = 1e-5 + 1e-9 * np.abs(np.ravel(large.deviance)) + small.error + large.error
     status[ok & ((df < 0) | (statistic < -slack))] = Status.UNDEFINED
     statistic = np.maximum(statistic, 0)
     pvalue = chi2_sf(statistic, df, runner)

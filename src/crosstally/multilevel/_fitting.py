@@ -1,5 +1,6 @@
 """Running the kernel that `multilevel_linear` and `multilevel_tables` share."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
@@ -7,11 +8,14 @@ import numpy as np
 
 from .._core.batch import Batch
 from .._core.checks import check_limit
+from .._core.keys import Units
 from .._core.runner import Runner
 from .._core.status import Status
-from .._core.types import Codes, Floats, Indices, Shape
+from .._core.types import Codes, Flags, Floats, Indices, Inference, Shape
+from .._inference.small_samples import ColumnDf
 from .._input.arrays import batch_positions, broadcast_batches
 from .._kernels import multilevel
+from ._causes import describe
 from ._results import MultilevelResult
 from ._structure import Structure
 
@@ -22,12 +26,9 @@ MAX_WORKSPACE = 1_000_000_000
 
 
 class Data(NamedTuple):
-    """The observations of a call."""
+    """The observations of a call, with their samples flat."""
 
-    #: The argument that they came from, and its batch.
-    argument: str
-    batch: Batch
-    #: ``(batch.size, m, s)``; the result takes it over, so it is never the caller's.
+    #: ``(n_samples, m, s)``; the result takes it over, so it is never the caller's.
     y: Floats
     #: ``(n_variances, m, s, width)``: each row's part of the diagonal blocks. Likewise if the width is 1.
     #: None if the level-1 variance is estimated.
@@ -35,30 +36,80 @@ class Data(NamedTuple):
     variance_batch: Shape
     #: The status of a fit with a block that is not positive definite.
     bad_variance: Status
-    #: ``(batch.size, m, s, 2)``, for the binomial likelihood.
+    #: What makes a fit INVALID.
+    invalid: str
+    #: ``(n_samples, m)``: the units that lost rows because a frame had no value for them.
+    dropped: Flags | None = None
+    #: ``(n_samples, m, s, 2)``, for the binomial likelihood.
     counts: Floats | None = None
-    #: Per sample, what is known against it already.
+    #: Per sample, what is known against it already, and the words for that.
     status: Codes | None = None
+    explain: Callable[[int], str] | None = None
 
 
-def fit(
-    cls: type[R],
-    data: Data,
-    structure: Structure,
-    runner: Runner,
-    *,
-    method: str,
-    iteration: tuple[float, int],
-    invalid: str,
-    rules: tuple[Floats, ...] = (),
-    **fields: Any,
-) -> R:
-    """Fit each sample, by the binomial likelihood if there are `rules`. `fields` go to the result."""
+class Options(NamedTuple):
+    method: str
+    inference: Inference
+    tol: float
+    max_iter: int
+    #: For the binomial likelihood.
+    rules: tuple[Floats, ...] = ()
+
+
+def fit(cls: type[R], data: Data, structure: Structure, options: Options, runner: Runner, **fields: Any) -> R:
+    """Fit each sample. `fields` go to the result."""
     batch, positions = _broadcast(data, structure)
-    (_, m, s), t = data.y.shape, structure.design.shape[-1]
-    k, q, p = len(structure.random), structure.n_variances, len(structure.names)
-    restriction, scaled = structure.restriction, data.variance is None
-    problem = multilevel.Problem(
+    layout, samples = structure.layout, positions[:, 0]
+    problem = _problem(data, structure, options, positions)
+    work = problem.work_size()
+    check_limit(work, MAX_WORKSPACE, layout.argument, "numbers to hold for one fit")
+
+    status = np.zeros(batch.size, np.uint8) if data.status is None else data.status[samples]
+    cause, cause_at, outputs = np.zeros(batch.size, np.uint8), batch.integers(), _outputs(batch, structure)
+    answers = multilevel.Answers(status=status, cause=cause, cause_at=cause_at, **outputs)
+    kernel = partial(multilevel.multilevel_chunk, problem=problem, answers=answers)
+    runner.run(kernel, batch.size, cost=problem.cost(), work=work, step=1)
+
+    def explain(i: int, code: Status) -> str | None:
+        if data.status is not None and data.explain is not None and data.status[samples[i]]:
+            return data.explain(samples[i])
+        return describe(cause[i], cause_at[i], code, structure, partial(layout.name_unit, samples[i]))
+
+    scaled = data.variance is None
+    if structure.matrices is None:
+        outputs["variances"] = None
+    if not scaled:
+        outputs["scale"] = None
+    if not options.rules:
+        del outputs["nodes"]
+    if options.inference == "small-sample":
+        outputs["_df_rule"] = batch.build(ColumnDf, status, df=_column_df(structure, outputs["n_units"]))
+    if layout.units is not None:
+        codes = _spread(layout.units.codes, samples).copy()
+        outputs["_members"] = batch.build(Units, status, codes=codes, labels=layout.units.labels)
+    return batch.finish(
+        cls,
+        runner,
+        status,
+        invalid=data.invalid,
+        explain=explain,
+        names=structure.names,
+        method=options.method,
+        inference=options.inference,
+        random=tuple(structure.random.tolist()),
+        observed=_spread(data.y, samples),
+        observed_var=None if data.variance is None else _spread(_diagonals(data.variance), positions[:, 1]),
+        _n_parameters=structure.n_free + structure.n_variances + scaled,
+        _columns=structure.column_labels,
+        _covariance=structure.covariance,
+        **outputs,
+        **fields,
+    )
+
+
+def _problem(data: Data, structure: Structure, options: Options, positions: Indices) -> multilevel.Problem:
+    restriction = structure.restriction
+    return multilevel.Problem(
         y=data.y,
         variance=data.variance,
         counts=data.counts,
@@ -70,22 +121,23 @@ def fit(
         matrices=structure.matrices,
         basis=None if restriction is None else np.ascontiguousarray(restriction.basis),
         origin=None if restriction is None else restriction.origin,
-        rules=rules,
-        reml=method in ("reml", "rigls"),
+        rules=options.rules,
+        reml=options.method in ("reml", "rigls"),
         bad_variance=int(data.bad_variance),
-        tol=iteration[0],
-        max_iter=iteration[1],
+        tol=options.tol,
+        max_iter=options.max_iter,
     )
-    work = problem.work_size()
-    check_limit(work, MAX_WORKSPACE, data.argument, "numbers to hold for one fit")
 
-    status = np.zeros(batch.size, np.uint8) if data.status is None else data.status[positions[:, 0]]
-    outputs: dict[str, Any] = {
+
+def _outputs(batch: Batch, structure: Structure) -> dict[str, Any]:
+    m, s, t = structure.layout.m, structure.layout.s, structure.design.shape[-1]
+    k, p = len(structure.random), len(structure.names)
+    return {
         "coef": batch.floats(p),
         "cov": batch.floats(p, p),
         "omega": batch.floats(k, k),
         "omega_se": batch.floats(k, k),
-        "variances": batch.floats(0 if structure.matrices is None else q),
+        "variances": batch.floats(0 if structure.matrices is None else structure.n_variances),
         "scale": batch.floats(),
         "loglik": batch.floats(),
         "effects": batch.floats(m, k),
@@ -93,51 +145,43 @@ def fit(
         "unit_coef": batch.floats(m, t),
         "fitted": batch.floats(m, s),
         "iterations": batch.integers(),
+        "nodes": batch.integers(),
         "n": batch.integers(),
         "n_units": batch.integers(),
     }
-    cause, cause_at, nodes = np.zeros(batch.size, np.uint8), batch.integers(), batch.integers()
-    answers = multilevel.Answers(status=status, cause=cause, cause_at=cause_at, nodes=nodes, **outputs)
-    kernel = partial(multilevel.multilevel_chunk, problem=problem, answers=answers)
-    runner.run(kernel, batch.size, cost=problem.cost(), work=work, step=1)
 
-    if structure.matrices is None:
-        outputs["variances"] = None
-    if rules:
-        outputs['nodes'] = nodes
-    if not scaled:
-        outputs["scale"] = None
-    return batch.finish(
-        cls,
-        runner,
-        status,
-        invalid=invalid,
-        names=structure.names,
-        method=method,
-        random=tuple(structure.random.tolist()),
-        observed=_spread(data.y, positions[:, 0]),
-        observed_var=None if data.variance is None else _spread(_diagonals(data.variance), positions[:, 1]),
-        _n_parameters=structure.n_free + q + scaled,
-        **outputs,
-        **fields,
-    )
+
+def _column_df(structure: Structure, n_units: Indices) -> Floats:
+    """The coefficients of a random column have the units less as many of them as are free."""
+    df = np.full((len(n_units), len(structure.names)), np.inf)
+    for column in structure.random:
+        own = structure.terms[:, 0] == column
+        left = n_units - structure.count_free(own)
+        df[:, own] = np.where(left > 0, left, np.nan)[:, np.newaxis]
+    return df
 
 
 def _broadcast(data: Data, structure: Structure) -> tuple[Batch, Indices]:
     """The call's batch, and each fit's position in y, the variances, the design and the covariates."""
+    own = structure.layout.batch
     shapes = {
-        data.argument: data.batch.shape,
+        structure.layout.argument: own.shape,
         "variance": data.variance_batch,
         "design": structure.design_batch,
         "covariates": structure.covariates_batch,
     }
     shape = broadcast_batches(shapes)
-    batch = data.batch if shape == data.batch.shape else Batch(shape)
-    positions = np.zeros((batch.size, len(shapes)), np.int64)
-    for i, own in enumerate(shapes.values()):
-        if own:
-            positions[:, i] = batch_positions(own, shape)
-    return batch, positions
+    positions = np.zeros((Batch(shape).size, len(shapes)), np.int64)
+    for i, part in enumerate(shapes.values()):
+        if part:
+            positions[:, i] = batch_positions(part, shape)
+    n_dropped = own.n_dropped
+    if data.dropped is not None:
+        n_dropped = data.dropped.sum(axis=1) + (0 if n_dropped is None else n_dropped)
+    if n_dropped is not None:
+        n_dropped = n_dropped[positions[:, 0]]
+    keys, units = (own.keys, own.units) if shape == own.shape else (None, None)
+    return Batch(shape, keys, n_unkeyed=own.n_unkeyed, n_dropped=n_dropped, units=units), positions
 
 
 def _diagonals(variance: Floats) -> Floats:
@@ -145,5 +189,5 @@ def _diagonals(variance: Floats) -> Floats:
     return variance[..., 0] if width == 1 else variance[..., np.arange(s), np.arange(s) % width]
 
 
-def _spread(values: Floats, positions: Indices) -> Floats:
+def _spread(values: Any, positions: Indices) -> Any:
     return values if len(values) == len(positions) else values[positions]

@@ -1,6 +1,6 @@
 """The two-level linear model."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -10,26 +10,29 @@ from .._core.batch import Batch
 from .._core.checks import check_choice, check_iteration
 from .._core.runner import Runner
 from .._core.status import Status
-from .._core.types import Errors, Floats, Progress, Shape
-from .._input.arrays import as_floats, flatten_batch
-from ._fitting import Data, fit
+from .._core.types import Errors, Flags, Floats, FrameLike, Hypothesis, Inference, Progress, Shape
+from .._inference.small_samples import check_inference
+from .._input.arrays import as_floats, flatten_batch, has_labels
+from ._fitting import Data, Options, fit
+from ._layout import Layout
 from ._results import MultilevelResult
-from ._structure import read_structure
+from ._structure import CovarianceLike, CovariatesLike, read_structure
 
 _INVALID = "y is infinite, variance is not positive definite, or design or covariates is not finite where y is present"
 
 
 def multilevel_linear(
-    y: ArrayLike,
-    variance: ArrayLike | None,
-    design: ArrayLike | None = None,
+    y: ArrayLike | FrameLike | Sequence[FrameLike],
+    variance: ArrayLike | FrameLike | Sequence[FrameLike] | None,
+    design: ArrayLike | FrameLike | None = None,
     *,
-    covariates: Mapping[int, ArrayLike] | None = None,
-    random: Sequence[int] | None = None,
-    covariance: str | Sequence[ArrayLike] = "unstructured",
+    covariates: CovariatesLike | None = None,
+    random: Sequence[int | str] | str | None = None,
+    covariance: CovarianceLike = "unstructured",
     method: Literal["reml", "ml"] = "reml",
     level1: Literal["known", "estimated"] = "known",
-    constraints: Any = None,
+    constraints: Hypothesis | None = None,
+    inference: Inference = "asymptotic",
     tol: float = 1e-7,
     max_iter: int = 200,
     errors: Errors = "warn",
@@ -44,15 +47,19 @@ def multilevel_linear(
 
     Parameters
     ----------
-    y : array_like of shape (..., m, s)
-        NaN marks an absent row, so units and samples may differ in size.
-    variance : array_like of shape (..., m, s) or (..., m, s, s), or None
+    y : array_like of shape (..., m, s), or a frame of units by rows
+        NaN marks an absent row, so units and samples may differ in size. A frame's index, or its columns
+        of text, label the units. A list or dict of frames is a batch.
+    variance : array_like of shape (..., m, s) or (..., m, s, s), a frame, or None
         Level-1 variances or covariance matrices. The entries of absent rows are not read.
-    design : array_like of shape (s, t) or (..., m, s, t), optional
-        ``X_j``; the identity by default.
+    design : array_like of shape (s, t) or (..., m, s, t), or a frame, optional
+        ``X_j``; the identity by default. A frame lends its columns' names to the coefficients. It has a row
+        per column of `y`, or one per unit and column if it holds the labels of both under their names.
     covariates : dict, optional
-        Maps a design column to the units' covariates for its coefficient, ``(m, q)`` or ``(..., m, q)``.
-    random : list of int, optional
+        Maps a design column, by position or name, to the units' covariates for its coefficient: an array
+        ``(m, q)`` or ``(..., m, q)``, or a frame or Series, which lends its names. Frames are matched to the
+        units by label, and a unit that one of them lacks is absent and counted in `n_dropped`.
+    random : list of int or str, optional
         The design columns that vary between units; all by default. An empty list gives the fixed-effect model.
     covariance : {"unstructured", "diagonal", "scalar", "compound"} or list of matrices
         The structure of `omega`. ``"compound"`` is a shared plus an own variance. Each listed matrix
@@ -62,7 +69,10 @@ def multilevel_linear(
     level1 : {"known", "estimated"}
         ``"estimated"`` replaces `variance` by one common variance, `scale`.
     constraints : matrix L, pair (L, b), or str, optional
-        Fit under ``L @ coef = b``. The coefficients are named ``x0, x1, ...``.
+        Fit under ``L @ coef = b``. Whatever their names, the coefficients answer to ``x0, x1, ...``.
+    inference : {"asymptotic", "small-sample"}
+        ``"small-sample"`` gives the coefficients of a random column t on the units less the number of those
+        coefficients that are free. Other columns stay normal.
     tol : float
         Stop this close to the maximum, in standard errors.
     max_iter : int
@@ -92,22 +102,45 @@ def multilevel_linear(
     runner = Runner(errors, threads, progress)
     check_choice(method, "method", ("reml", "ml"))
     scaled = check_choice(level1, "level1", ("known", "estimated")) == "estimated"
-    iteration = check_iteration(tol, max_iter)
-    values = as_floats(y, "y", 2)
-    m, s = values.shape[-2:]
-    if not s:
-        raise ValueError(f"y must have at least one row per unit, but its shape is {values.shape}")
-    structure = read_structure(m, s, design, covariates, random, covariance, constraints)
+    options = Options(method, check_inference(inference), *check_iteration(tol, max_iter))
+    values, variance, layout, no_variance = _read_responses(y, None if scaled else variance)
+    structure = read_structure(layout, design, covariates, random, covariance, constraints)
     blocks = None if scaled else _read_variance(variance, values.shape)
+    shape, values = values.shape, flatten_batch(values, 2).copy()
+    lacking, dropped = structure.lacking, None
+    if no_variance is not None and no_variance.any():
+        gaps = flatten_batch(np.broadcast_to(no_variance, shape), 2)
+        lacking = gaps if lacking is None else lacking | gaps
+    if lacking is not None:
+        dropped = np.asarray((lacking & ~np.isnan(values)).any(axis=2))
+        values[lacking] = np.nan
     data = Data(
-        "y",
-        Batch(values.shape[:-2]),
-        flatten_batch(values, 2).copy(),
-        None if blocks is None else flatten_batch(blocks, 3),
-        () if blocks is None else blocks.shape[:-3],
-        Status.INVALID,
+        y=values,
+        variance=None if blocks is None else flatten_batch(blocks, 3),
+        variance_batch=() if blocks is None else blocks.shape[:-3],
+        bad_variance=Status.INVALID,
+        invalid=_INVALID,
+        dropped=dropped,
     )
-    return fit(MultilevelResult, data, structure, runner, method=method, iteration=iteration, invalid=_INVALID)
+    return fit(MultilevelResult, data, structure, options, runner)
+
+
+def _read_responses(y: Any, variance: Any) -> tuple[Floats, Any, Layout, Flags | None]:
+    """`y`, `variance` in its order, their layout, and the rows for which a frame of variances has none."""
+    if has_labels(y) or (isinstance(y, list | tuple) and has_labels(*y[:1])):
+        from ._frames import read_responses
+
+        values, variance, layout, lacking = read_responses(y, variance)
+    else:
+        values, lacking = as_floats(y, "y", 2), None
+        layout = Layout("y", Batch(values.shape[:-2]), *values.shape[-2:])
+        if has_labels(variance):
+            from ._frames import lend_units, match_variance
+
+            variance, layout, lacking = match_variance(variance, lend_units(variance, layout))
+    if not layout.s:
+        raise ValueError(f"y must have at least one row per unit, but its shape is {values.shape}")
+    return values, variance, layout, lacking
 
 
 def _read_variance(variance: Any, shape: Shape) -> Floats:

@@ -13,7 +13,7 @@ from .._input.labels import find_labels
 
 
 def from_frame(
-    design: Any, samples: pd.Index | None, functions: pd.Index | None, width: int
+    design: Any, samples: pd.Index | None, functions: pd.Index | None, width: int, other: str = "counts"
 ) -> tuple[Floats, tuple[str, ...] | None]:
     """The matrix and its names. Each sample has `width` rows, which may be labelled as `functions`.
 
@@ -34,7 +34,7 @@ def from_frame(
     for j, name in enumerate(columns):
         matrix[:, j] = frame.numbers(name, "design")
     if own is not None and samples is not None:
-        rows = align(own, samples, "design", "counts", extra="allow", unrelated="warn") if width == 1 else None
+        rows = align(own, samples, "design", other, extra="allow", unrelated="warn") if width == 1 else None
         rows = _rows_by_sample(own, samples, functions, width) if width > 1 else rows
         matrix = matrix if rows is None else matrix[rows]
     return matrix, column_names(pd.DataFrame(columns=columns))
