@@ -76,6 +76,15 @@ def t_interval(estimate: Any, se: Any, df: Any, level: float) -> Floats:
     return np.stack([estimate - half, estimate + half], axis=-1)
 
 
+def chi2_limits(df: Floats, level: float) -> tuple[Floats, Floats]:
+    """The quantiles of chi-squared that leave `level` between them."""
+    distinct, which = np.unique(df, return_inverse=True)
+    lower, upper = (
+        2 * _scipy_special(name, distinct / 2, (1 - level) / 2, cost=1000) for name in ("gammaincinv", "gammainccinv")
+    )
+    return lower[which], upper[which]
+
+
 def f_sf(statistic: Floats, df: Floats, df2: Floats) -> Floats:
     """The upper tail of F; that of chi-squared over `df` where `df2` is infinite, and 1 where `df` is 0."""
     limit = np.isinf(df2) | (df == 0)

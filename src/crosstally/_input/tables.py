@@ -82,7 +82,7 @@ def _lend(tables: Tables, scales: tuple[Scale, ...], ndim: int, argument: str) -
         raise ValueError(f"{argument} must have {ndim} axes per fit, but holds {tables.ndim}-way tables {counts.shape}")
     batch, levels, units = Batch.of(tables), tables.levels, ()
     if ndim > tables.ndim:
-        batch, strata, units = _split_batch(batch, counts.ndim - ndim)
+        batch, strata, units = split_batch(batch, counts.ndim - ndim)
         levels, scales = (*strata, *levels), (Scale(True),) * len(strata) + scales
     counts = flatten_batch(counts, ndim)
     exclude = (
@@ -91,7 +91,7 @@ def _lend(tables: Tables, scales: tuple[Scale, ...], ndim: int, argument: str) -
     return TableBatch(batch, counts, levels, exclude, scales, units, argument)
 
 
-def _split_batch(whole: Batch, n_kept: int) -> tuple[Batch, list[Index], Any]:
+def split_batch(whole: Batch, n_kept: int) -> tuple[Batch, list[Index], Any]:
     """The batch of the first `n_kept` axes, and the labels and units of the others."""
     import pandas as pd
 

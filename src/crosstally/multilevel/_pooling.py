@@ -1,20 +1,37 @@
 """Empirical Bayes pooling of estimates whose sampling variances are known."""
 
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 
 from .._core.checks import check_choice, check_iteration, check_limit
+from .._core.results import Result
 from .._core.runner import Runner
-from .._core.types import By, Errors, Missing, Progress, Shape
+from .._core.status import Status, warn
+from .._core.types import (
+    By,
+    Codes,
+    ColumnLike,
+    DataLike,
+    Errors,
+    Floats,
+    FrameLike,
+    Hypothesis,
+    Inference,
+    Missing,
+    Progress,
+    Shape,
+)
+from .._inference.estimable import estimable_fields
 from .._inference.hypotheses import read_constraints
+from .._inference.small_samples import ColumnDf, check_inference
 from .._input.arrays import batch_positions, flatten_batch
 from .._kernels import pooling
-from ._pooling_fit import run_pooling
-from ._pooling_input import read_units
+from ._pooling_causes import explain_failure
+from ._pooling_fit import MAX_ITER, TOL, run_pooling
+from ._pooling_input import Samples, read_samples
 from ._pooling_result import EmpiricalBayesResult
-
-METHODS = ("reml", "ml", "dl")
 
 #: Columns of X, and distinct labels in `tau2_by`.
 MAX_COEFFICIENTS = 1_000
@@ -22,20 +39,23 @@ MAX_VARIANCES = 200
 #: The labels in `tau2_by` times the square of the columns of X.
 MAX_GROUP_MOMENTS = 10_000_000
 
+_INVALID = "variances holds a value that is not positive, or estimates, variances or X an infinite one"
+
 
 def empirical_bayes(
-    estimates: Any,
-    variances: Any = None,
-    X: Any = None,
+    estimates: Result | DataLike | str,
+    variances: DataLike | str | None = None,
+    X: DataLike | str | None = None,
     *,
-    data: Any = None,
-    method: Literal["reml", "ml", "dl"] = "reml",
-    tau2_by: Any = None,
-    constraints: Any = None,
+    data: FrameLike | None = None,
+    method: Literal["reml", "ml", "dl", "pm", "common"] = "reml",
+    tau2_by: ColumnLike | FrameLike | None = None,
+    inference: Inference = "asymptotic",
+    constraints: Hypothesis | None = None,
     by: By = None,
     missing: Missing = "drop",
-    tol: float = 1e-6,
-    max_iter: int = 500,
+    tol: float = TOL,
+    max_iter: int = MAX_ITER,
     errors: Errors = "warn",
     threads: int | None = None,
     progress: Progress = None,
@@ -47,19 +67,25 @@ def empirical_bayes(
 
     Parameters
     ----------
-    estimates : array_like of shape (..., m), a `log_odds_ratio` result, or a column of `data`
+    estimates : array_like of shape (..., m), a result with `estimate` and `se`, or a column of `data`
         NaN marks an absent unit, so samples may differ in size. The last axis of a result's batch
-        holds the units, and its tables that failed are absent.
+        holds the units; one that failed is absent, and so, with a warning, is one whose `se` is 0.
+        A Series is labelled by unit, and a frame has a row per fit and a column per unit.
     variances : array_like of shape (..., m), or a column of `data`
         Left out with a result.
-    X : array_like of shape (m, p) or (..., m, p), or the right side of a formula
-        By default an intercept alone; none is added to an array.
+    X : array_like of shape (m, p) or (..., m, p), a frame, or the right side of a formula
+        By default an intercept alone; none is added to an array or a frame.
     data : pandas, Polars or Arrow frame
-        A row per unit, in the units' order.
-    method : {"reml", "ml", "dl"}
-        "dl" is DerSimonian and Laird's moment estimate. It has no `tau2_se` or `loglik`, and takes no `tau2_by`.
+        A row per unit. Where the units have labels, this and every other frame or Series is matched
+        to them, by the columns or the index that hold them; a unit with no row is absent.
+    method : {"reml", "ml", "dl", "pm", "common"}
+        "dl" and "pm" are the moment estimates of DerSimonian and Laird and of Paule and Mandel, which
+        have no `tau2_se` or `loglik`. "common" holds `tau2` at 0. Only the first two take `tau2_by`.
     tau2_by : array_like of labels, of shape (m,) or (..., m), or a column of `data`
         Units with the same label share a variance of their own.
+    inference : {"asymptotic", "small-sample"}
+        "small-sample" is Knapp and Hartung's: `cov` is scaled by the weighted residuals, up or down,
+        and tests and intervals come from t on m - p df.
     constraints : matrix L, pair (L, b), or str
         Fit under ``L @ coef = b``.
     by : column name, or list of them
@@ -76,7 +102,7 @@ def empirical_bayes(
     Returns
     -------
     EmpiricalBayesResult
-        A `tau2` of 0 is ``BOUNDARY``. A variance that is not positive, or an infinite value, is
+        An estimated `tau2` of 0 is ``BOUNDARY``. A variance that is not positive, or an infinite value, is
         ``INVALID``; no more units than free coefficients is ``TOO_FEW``; a collinear design, or
         variances that cannot be told apart, ``SINGULAR``.
 
@@ -97,68 +123,72 @@ def empirical_bayes(
     array([ 0.17,  0.71,  0.85, -0.14])
     """
     runner = Runner(errors, threads, progress)
-    check_choice(method, "method", METHODS)
+    check_choice(method, "method", pooling.METHODS)
+    small_sample = check_inference(inference) == "small-sample"
     tol, max_iter = check_iteration(tol, max_iter)
-    if method == "dl" and tau2_by is not None:
+    if tau2_by is not None and method not in ("reml", "ml"):
         raise ValueError("tau2_by needs method='reml' or 'ml'")
-    units = read_units(estimates, variances, X, data, tau2_by, by, missing)
-    batch, m = units.batch, units.estimates.shape[-1]
-    n_labels = 1 if units.levels is None else len(units.levels)
-    check_limit(len(units.names), MAX_COEFFICIENTS, "X", "columns")
+    samples = read_samples(estimates, variances, X, data, tau2_by, by, missing, runner)
+    batch, m, formula = samples.batch, samples.estimates.shape[-1], samples.formula
+    n_labels = 1 if samples.levels is None else len(samples.levels)
+    check_limit(len(samples.names), MAX_COEFFICIENTS, "X", "columns")
     check_limit(n_labels, MAX_VARIANCES, "tau2_by", "distinct labels")
-    check_limit(n_labels * len(units.names) ** 2, MAX_GROUP_MOMENTS, "tau2_by", "labels times squared columns of X")
+    check_limit(n_labels * len(samples.names) ** 2, MAX_GROUP_MOMENTS, "tau2_by", "labels times squared columns of X")
 
-    restriction = read_constraints(constraints, units.names)
-    design = np.ones((m, 1)) if units.design is None and restriction is not None else units.design
-    designs = None if design is None else flatten_batch(design, 2).copy()
-    design_of = None if design is None else batch_positions(design.shape[:-2], batch.shape)
-    p = len(units.names) if restriction is None else restriction.n_free
-    codes = None if units.codes is None else _rows(units.codes, batch.shape)
+    restriction = read_constraints(constraints, samples.names)
+    basis, origin = (None, None) if restriction is None else (restriction.basis, restriction.origin)
+    n_free = len(samples.names) if restriction is None else restriction.n_free
+    aliasing = None if formula is None else formula.aliasing(basis, runner)
+    design = np.ones((m, 1)) if samples.design is None and restriction is not None else samples.design
+    model: dict[str, Any] = {
+        "designs": None if design is None else flatten_batch(design, 2).copy(),
+        "offsets": None if samples.offset is None else flatten_batch(samples.offset, 1).copy(),
+        "design_of": None if design is None else batch_positions(design.shape[:-2], batch.shape),
+        "basis": basis,
+        "origin": origin,
+        "used": None if aliasing is None else aliasing.used,
+    }
+    codes = None if samples.codes is None else _rows(samples.codes, batch.shape)
     problem = pooling.Problem(
-        y=_rows(units.estimates, batch.shape),
-        v=_rows(units.variances, batch.shape),
+        y=_rows(samples.estimates, batch.shape),
+        v=_rows(samples.variances, batch.shape),
         labels=codes,
         n_labels=n_labels,
-        designs=designs,
-        design_of=design_of,
-        basis=None if restriction is None else restriction.basis,
-        origin=None if restriction is None else restriction.origin,
         method=method,
         tol=tol,
         max_iter=max_iter,
+        **model,
     )
-    found = run_pooling(problem, batch, runner, m=m, p=p, n_labels=n_labels)
+    found = run_pooling(problem, batch, runner, m=m, p=n_free, n_labels=n_labels, scaled=small_sample)
     coef, cov, status = found["coef"], found["cov"], found["status"]
+    batch.report(runner, status, _INVALID, partial(explain_failure, samples, found, basis, model["used"]))
 
+    df_rule = None
+    if small_sample:
+        cov = _knapp_hartung(samples, cov, found["scale"], status)
+        df_rule = batch.build(ColumnDf, status, df=np.repeat(found["df"][:, np.newaxis], len(samples.names), axis=1))
     if restriction is not None:
-        with np.errstate(all="ignore"):  # failed fits hold anything
-            coef, cov = restriction.expand_coef(coef), restriction.expand_cov(cov)
+        coef, cov = restriction.expand_coef(coef), restriction.expand_cov(cov)
     labelled = 0 if codes is None else slice(n_labels)
-    return batch.finish(
+    return batch.build(
         EmpiricalBayesResult,
-        runner,
         status,
-        invalid="variances holds a value that is not positive, or estimates, variances or X an infinite one",
-        names=units.names,
-        coef=coef,
-        cov=cov,
+        names=samples.names,
+        **estimable_fields(batch, status, None if aliasing is None else aliasing.null_space, coef, cov),
+        **{name: found[name][:, labelled] for name in ("tau2", "tau2_se", "i2")},
+        **{name: found[name] for name in ("loglik", "estimates", "variances", "n", "iterations")},
+        **{f"_{name}": value for name, value in model.items()},
         method=method,
-        tau2=found["tau2"][:, labelled],
-        tau2_se=found["tau2_se"][:, labelled],
-        i2=found["i2"][:, labelled],
-        levels=units.levels,
+        inference=inference,
+        levels=samples.levels,
         homogeneity=batch.test(status, found["q"], found["df"], found["pvalue"]),
-        loglik=found["loglik"],
-        estimates=found["estimates"],
-        variances=found["variances"],
-        units=units.labels,
-        n=found["n"],
-        n_dropped=units.sizes - found["n"],
-        iterations=found["iterations"],
-        _designs=designs,
-        _design_of=design_of,
+        units=samples.labels,
+        n_dropped=samples.sizes - found["n"],
+        _members=samples.members,
         _codes=None if codes is None else np.broadcast_to(codes.astype(np.int16), (batch.size, m)),
-        _n_free=p,
+        _n_free=n_free,
+        _df_rule=df_rule,
+        _formula=None if formula is None else formula.kept(batch, status),
     )
 
 
@@ -167,3 +197,17 @@ def _rows(array: np.ndarray, shape: Shape) -> Any:
     if array.shape[:-1] != shape and any(n != 1 for n in array.shape[:-1]):
         array = np.broadcast_to(array, (*shape, array.shape[-1]))
     return flatten_batch(np.ascontiguousarray(array), 1)
+
+
+def _knapp_hartung(samples: Samples, cov: Floats, scale: Floats, status: Codes) -> Floats:
+    """`cov` times the residuals' `scale`, in place. With no residuals that would be 0, and every p-value too."""
+    exact = np.flatnonzero((scale == 0) & (status <= Status.BOUNDARY))
+    if exact.size:
+        batch, scale[exact] = samples.batch, np.nan
+        where = f" in {exact.size:,} of {batch.size:,} fits, such as {batch.name(exact[0])}" if batch.shape else ""
+        warn(
+            f"the model fits the estimates exactly{where}, which leaves Knapp and Hartung's method no standard errors; "
+            'they are NaN, and inference="asymptotic" gives some'
+        )
+    with np.errstate(all="ignore"):  # failed fits hold anything
+        return np.multiply(cov, scale[:, np.newaxis, np.newaxis], out=cov)

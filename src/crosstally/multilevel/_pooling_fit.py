@@ -1,4 +1,4 @@
-"""Running the pooling kernel."""
+"""Running the pooling kernel, for a fit and for what its result works out later."""
 
 from functools import partial
 from typing import Any
@@ -6,6 +6,8 @@ from typing import Any
 from .._core.batch import Batch
 from .._core.runner import Runner
 from .._kernels import pooling
+
+TOL, MAX_ITER = 1e-6, 500
 
 
 def run_pooling(

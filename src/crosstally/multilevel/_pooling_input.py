@@ -1,5 +1,7 @@
-"""The units of `empirical_bayes`, from arrays, a result of `log_odds_ratio`, or the columns of a frame."""
+"""The units of `empirical_bayes`, from arrays, labelled arguments, a result, or the columns of a frame."""
 
+import dataclasses
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -7,147 +9,265 @@ import numpy as np
 
 from .._core.batch import Batch
 from .._core.checks import check_choice, check_limit
-from .._core.types import By, Flags, Floats, Index, Indices, Missing
-from .._input.arrays import array_names, as_floats, broadcast_batches
-from ..tables._odds import LogOddsRatioResult
+from .._core.keys import Units
+from .._core.runner import Runner
+from .._core.types import By, Codes, Flags, Floats, Index, Indices, Missing, Shape, per_fit
+from .._input.arrays import array_names, as_floats, broadcast_batches, has_labels
+from ._pooling_estimates import Estimates, is_by_unit, need_data, pairs_through_data, read_estimates
 
 if TYPE_CHECKING:
+    from .._input.formula.absent import Aliasing
+    from .._input.formula.census import Census
+    from .._input.formula.design import Design
+    from .._input.formula.fitted import FittedFormula
     from .._input.frames import Frame
     from .._input.groups import Groups
+    from ._pooling_matching import Matched, Matcher
 
 #: With `by`, the fits times the rows of the largest.
 MAX_PADDED_UNITS = 500_000_000
 
 
 @dataclass(frozen=True)
-class Units:
+class Formula:
+    """What a formula leaves beside its design."""
+
+    design: "Design"
+    census: "Census | None"
+    #: The columns that tell the fits apart.
+    by: tuple[Hashable, ...]
+
+    def aliasing(self, basis: Floats | None, runner: Runner) -> "Aliasing | None":
+        from .._input.formula.absent import find_aliasing
+
+        return find_aliasing(self.design, self.census, basis, runner)
+
+    def kept(self, batch: Batch, status: Codes) -> "FittedFormula":
+        from .._input.formula.fitted import keep_formula
+
+        return keep_formula(batch, status, self.design.terms, self.census, self.by, None)
+
+
+@dataclass(frozen=True)
+class Samples:
     """Arrays whose leading axes broadcast to the batch. They may be the caller's memory."""
 
     batch: Batch
     estimates: Floats  # (..., m)
     variances: Floats
-    design: Floats | None  # (..., m, p); None for an intercept alone
-    names: tuple[str, ...]
-    #: Codes ``(..., m)`` into `levels`.
-    codes: Indices | None
-    levels: Index | None
-    labels: Index | None
     #: The units that each fit was given; the others are padding.
     sizes: Indices | int
+    #: The units' labels by position, where all fits share them; or else each fit's own.
+    labels: Index | None = None
+    members: Units | None = None
+    design: Floats | None = None  # (..., m, p); None for an intercept alone
+    offset: Floats | None = None  # in the shape of one column of that
+    names: tuple[str, ...] = array_names(1)
+    formula: Formula | None = None
+    #: Codes ``(..., m)`` into the `levels` of ``tau2_by``.
+    codes: Indices | None = None
+    levels: Index | None = None
 
 
-def read_units(estimates: Any, variances: Any, X: Any, data: Any, tau2_by: Any, by: By, missing: Missing) -> Units:
+def read_samples(
+    estimates: Any, variances: Any, X: Any, data: Any, tau2_by: Any, by: By, missing: Missing, runner: Runner
+) -> Samples:
     check_choice(missing, "missing", ("drop", "raise"))
-    frame = None
-    if data is not None:
-        from .._input.frames import Frame
+    frame = _open(data, missing, runner)
+    given = read_estimates(estimates, variances, frame)
+    matcher = source = None
+    names_columns = isinstance(X, str) or isinstance(tau2_by, str) or by is not None
+    if frame is None and names_columns:
+        frame = _open(_frame_of_keys(given), missing, runner)
+    if frame is not None or given.index is not None or has_labels(X, tau2_by):
+        from ._pooling_matching import Matcher
 
-        frame = Frame(data, missing)
-    elif by is not None:
-        raise ValueError("by names columns, so it needs data; arrays are batched by their leading axes")
+        matcher = Matcher(given, missing, runner)
+        source = None if frame is None else matcher.match_data(frame)
 
-    y, v, keys = _read_estimates(estimates, variances, frame)
-    m = y.shape[-1]
-    if frame is not None and frame.n_rows != m:
-        raise ValueError(f"data must have a row for each of the {m} estimates, but has {frame.n_rows}")
-    groups = frame.groups(by) if frame is not None and by is not None else None
-    codes, levels = _read_tau2_by(tau2_by, frame, m)
-    design, names = _read_design(X, frame, y, v, codes, groups)
-
-    arrays = {"estimates": y, "variances": v, "tau2_by": codes, "X": design}
-    given = {argument: array for argument, array in arrays.items() if array is not None}
-    shape = broadcast_batches({name: array.shape[: -2 if name == "X" else -1] for name, array in given.items()})
+    samples = Samples(given.batch, given.y, given.v, given.y.shape[-1], members=given.members)
+    if given.members is not None:
+        samples = dataclasses.replace(samples, sizes=np.ravel((given.members.codes >= 0).sum(axis=-1)))
+    if pairs_through_data(estimates, variances):
+        matched, name = _column(variances, "variances", source, matcher)
+        samples = dataclasses.replace(samples, variances=matched.on_units(matched.frame.numbers(name, "variances")))
+    if X is not None and not isinstance(X, str):
+        samples = _with_matrix(samples, X, matcher)
+    if tau2_by is not None:
+        samples = _with_tau2_by(samples, tau2_by, source, matcher, runner)
+    if matcher is not None:
+        samples = dataclasses.replace(samples, labels=_shown(matcher.index, given.index is not None))
+    samples = _broadcast(samples)
     if missing == "raise":
-        from .._input.frames import refuse_missing
-
-        for argument, array in given.items():
-            refuse_missing(array < 0 if argument == "tau2_by" else np.isnan(array), argument)
-    if groups is None:
-        along_units = y.ndim == 1
-        batch = Batch(shape, keys if not along_units and shape == y.shape[:-1] else None)
-        return Units(batch, y, v, design, names, codes, levels, keys if along_units else None, m)
-    if shape:
-        raise ValueError(f"with by, estimates must have one value per row of data, not the batch shape {shape}")
-    y, v, codes, design = _pad(groups, *arrays.values())
-    return Units(groups.batch, y, v, design, names, codes, levels, None, np.diff(groups.offsets))
+        _refuse_missing(samples)
+    if by is not None:
+        if source is None:
+            raise ValueError("by names columns, so it needs data; arrays are batched by their leading axes")
+        samples, source = _grouped(samples, source, by)
+    if isinstance(X, str):
+        samples = _with_formula(samples, X, need_data(source, X, "X"), runner)
+    return samples
 
 
-def _read_estimates(estimates: Any, variances: Any, frame: "Frame | None") -> tuple[Floats, Floats, Index | None]:
-    keys = None
-    if isinstance(estimates, LogOddsRatioResult):
-        if variances is not None:
-            raise ValueError("variances must be left out when estimates is a log_odds_ratio result; pass X by name")
-        estimates, variances, keys = estimates.estimate, estimates.variance, estimates.keys
-    elif variances is None:
-        raise ValueError("variances is needed, unless estimates is a log_odds_ratio result")
-    y, v = _numbers(estimates, frame, "estimates"), _numbers(variances, frame, "variances")
-    if not y.ndim:
-        raise ValueError("estimates must have the units along its last axis, but is one number")
-    if v.ndim and v.shape[-1] != y.shape[-1]:
-        raise ValueError(f"variances must have the {y.shape[-1]} units along its last axis, but its shape is {v.shape}")
-    return y, v if v.ndim else np.full(y.shape[-1], v), keys
+def _open(data: Any, missing: Missing, runner: Runner) -> "Frame | None":
+    if data is None:
+        return None
+    from .._input.frames import Frame
+
+    return Frame(data, missing, runner)
 
 
-def _numbers(given: Any, frame: "Frame | None", argument: str) -> Floats:
-    if not isinstance(given, str):
-        return as_floats(given, argument)
-    return _need(frame, given, argument).numbers(given, argument)
+def _frame_of_keys(given: Estimates) -> Any:
+    """With no data, the named levels of the units' labels serve as columns."""
+    labels = given.index if given.members is None else given.members.labels
+    if labels is None or all(name is None for name in labels.names):
+        return None
+    import pandas as pd
+
+    return pd.DataFrame(index=labels)
 
 
-def _need(frame: "Frame | None", text: str, argument: str) -> "Frame":
-    if frame is None:
-        raise ValueError(f"{argument} is the text {text!r}, which needs data")
-    return frame
+def _shown(index: Index | None, of_estimates: bool) -> Index | None:
+    """The labels worth showing. Another frame's unnamed whole numbers are only what a filter left of its rows."""
+    from .._input.alignment import is_default
+
+    if index is None or is_default(index):
+        return None
+    return index if of_estimates or index.name is not None or index.dtype.kind not in "iu" else None
 
 
-def _read_tau2_by(tau2_by: Any, frame: "Frame | None", m: int) -> tuple[Indices | None, Index | None]:
-    if tau2_by is None:
-        return None, None
+def _column(
+    given: Any, argument: str, source: "Matched | None", matcher: "Matcher | None"
+) -> tuple["Matched", Hashable]:
+    """Where a column's name, a Series or a dict by unit has its values."""
+    if isinstance(given, str):
+        return need_data(source, given, argument), given
+    assert matcher is not None
+    return matcher.column(given, argument)
+
+
+def _with_tau2_by(
+    samples: Samples, tau2_by: Any, source: "Matched | None", matcher: "Matcher | None", runner: Runner
+) -> Samples:
     from .._input.labels import as_labels, batch_labels
 
-    named = isinstance(tau2_by, str)
-    labels = _need(frame, tau2_by, "tau2_by").labels(tau2_by, "tau2_by") if named else as_labels(tau2_by, "tau2_by")
-    if labels.codes.shape[-1:] != (m,):
-        raise ValueError(f"tau2_by must have a label for each of the {m} units, but its shape is {labels.codes.shape}")
+    matched = None
+    if isinstance(tau2_by, str) or is_by_unit(tau2_by):
+        matched, name = _column(tau2_by, "tau2_by", source, matcher)
+        labels = matched.frame.labels(name, "tau2_by")
+    else:
+        if matcher is not None and hasattr(tau2_by, "axes"):
+            from .._input.alignment import reorder
+
+            for axis, wanted in enumerate((samples.batch.keys, matcher.index)):
+                tau2_by = reorder(tau2_by, wanted, "tau2_by", "estimates", axis=axis, unrelated="warn")
+        labels = as_labels(np.asarray(tau2_by) if has_labels(tau2_by) else tau2_by, "tau2_by", runner)
     labels = batch_labels(labels, keep_unused=False)
-    return labels.codes, labels.levels
+    codes, m = labels.codes if matched is None else matched.on_units(labels.codes), samples.estimates.shape[-1]
+    if codes.shape[-1:] != (m,):
+        raise ValueError(f"tau2_by must have a label for each of the {m} units, but its shape is {codes.shape}")
+    return dataclasses.replace(samples, codes=codes, levels=labels.levels)
 
 
-def _read_design(
-    X: Any, frame: "Frame | None", y: Floats, v: Floats, codes: Indices | None, groups: "Groups | None"
-) -> tuple[Floats | None, tuple[str, ...]]:
-    if X is None:
-        return None, array_names(1)
-    if not isinstance(X, str):
-        design = as_floats(X, "X", 2)
-        if design.shape[-2] != y.shape[-1]:
-            raise ValueError(f"X must have a row for each of the {y.shape[-1]} units, but its shape is {design.shape}")
-        return design, array_names(design.shape[-1])
-    from .._input.formula.design import build_design
-
-    def usable() -> Flags:
-        present = [~np.isnan(y), ~np.isnan(v)]
-        present += [found >= 0 for found in (codes, None if groups is None else groups.codes) if found is not None]
-        return np.logical_and.reduce([mask.any(axis=tuple(range(mask.ndim - 1))) for mask in present])
-
-    frame = _need(frame, X, "X")
-    try:
-        built = build_design(X, frame, response=False, absent=~usable())
-    except (TypeError, ValueError) as error:  # these speak of an argument called formula
-        raise (TypeError if isinstance(error, TypeError) else ValueError)(f"X: {error}") from None
-    return built.X, built.terms.names
+def _with_matrix(samples: Samples, X: Any, matcher: "Matcher | None") -> Samples:
+    if matcher is not None and has_labels(X) and getattr(X, "ndim", 2) == 2:
+        design, names = matcher.design(X)
+    else:
+        design, names = as_floats(X, "X", 2), None
+    if design.shape[-2] != (m := samples.estimates.shape[-1]):
+        raise ValueError(f"X must have a row for each of the {m} units, but its shape is {design.shape}")
+    return dataclasses.replace(samples, design=design, names=names or array_names(design.shape[-1]))
 
 
-def _pad(groups: "Groups", *columns: Any) -> list[Any]:
-    """Each column with a row per group, filled out with absent units."""
+def _arrays(samples: Samples) -> dict[str, np.ndarray]:
+    arrays = {"estimates": samples.estimates, "variances": samples.variances, "tau2_by": samples.codes}
+    return {argument: array for argument, array in (arrays | {"X": samples.design}).items() if array is not None}
+
+
+def _broadcast(samples: Samples) -> Samples:
+    """The batch of all arguments. The keys of the estimates hold only if it is theirs."""
+    shape = broadcast_batches({name: a.shape[: -2 if name == "X" else -1] for name, a in _arrays(samples).items()})
+    if shape == samples.batch.shape:
+        return samples
+    if samples.members is None:
+        return dataclasses.replace(samples, batch=Batch(shape))
+    codes = np.broadcast_to(samples.members.codes, (*shape, samples.estimates.shape[-1]))
+    members = Units(codes=per_fit(codes), labels=samples.members.labels)
+    return dataclasses.replace(samples, batch=Batch(shape), members=members, sizes=np.ravel((codes >= 0).sum(axis=-1)))
+
+
+def _refuse_missing(samples: Samples) -> None:
+    from .._input.frames import refuse_missing
+
+    for argument, array in _arrays(samples).items():
+        absent = array < 0 if argument == "tau2_by" else np.isnan(array)
+        if samples.members is not None:
+            real = samples.members.codes >= 0
+            absent = absent & (real[..., np.newaxis] if argument == "X" else real)
+        refuse_missing(absent, argument)
+
+
+def _grouped(samples: Samples, source: "Matched", by: By) -> tuple[Samples, "Matched"]:
+    """A fit per key, filled out with absent units."""
+    from ._pooling_matching import Matched, take_units
+
+    if samples.batch.shape or source.rows is not None:
+        shape = samples.batch.shape or samples.estimates.shape
+        raise ValueError(f"with by, estimates must have one value per row of data, not the batch shape {shape}")
+    groups = source.frame.groups(by)
+    sizes, rows = np.diff(groups.offsets), _padded_rows(groups)
+    fields: dict[str, Any] = {
+        name: take_units(array, rows)
+        for name in ("estimates", "variances", "codes", "design")
+        if (array := getattr(samples, name)) is not None
+    }
+    if (labels := samples.labels) is not None:
+        assert groups.batch.keys is not None
+        keyed = [name for name in labels.names if name is not None and name in groups.batch.keys.names]
+        labels = labels.droplevel(keyed) if len(keyed) < labels.nlevels else None
+        fields["members"] = None if labels is None else Units(codes=per_fit(rows), labels=labels)
+    samples = dataclasses.replace(samples, batch=groups.batch, sizes=sizes, labels=None, **fields)
+    return samples, Matched(source.frame, rows)
+
+
+def _padded_rows(groups: "Groups") -> Indices:
     sizes = np.diff(groups.offsets)
     longest = int(sizes.max(initial=0))
     check_limit(len(sizes) * longest, MAX_PADDED_UNITS, "by", "units, with each fit padded to the largest")
-    filled = np.arange(longest) < sizes[:, np.newaxis]
+    rows = np.full((len(sizes), longest), -1)
+    rows[np.arange(longest) < sizes[:, np.newaxis]] = np.arange(sizes.sum()) if groups.order is None else groups.order
+    return rows
 
-    def pad(column: np.ndarray) -> np.ndarray:
-        padded = np.full(filled.shape + column.shape[1:], np.nan if column.dtype.kind == "f" else -1, column.dtype)
-        padded[filled] = groups.sort(column)
-        return padded
 
-    return [None if column is None else pad(column) for column in columns]
+def _with_formula(samples: Samples, text: str, source: "Matched", runner: Runner) -> Samples:
+    from .._input.formula.census import FitRows, take_census
+    from .._input.formula.design import build_design
+    from .._input.formula.variables import Panel
+
+    frame, batch, m = source.frame, samples.batch, samples.estimates.shape[-1]
+    present = _present(samples, (*batch.shape, m))
+    rows = None if source.rows is None else np.broadcast_to(source.rows, present.shape)
+    absent = np.ones(frame.n_rows, bool)
+    absent[present.reshape(batch.size, m).any(axis=0) if rows is None else rows[present]] = False
+    by = () if batch.keys is None else tuple(batch.keys.names)
+    panel = Panel(tuple(name for name in by if rows is not None and frame.holds(name)))
+    try:
+        design = build_design(text, frame, response=False, absent=absent if absent.any() else None, panel=panel)
+    except (TypeError, ValueError) as error:  # these speak of an argument called formula
+        raise (TypeError if isinstance(error, TypeError) else ValueError)(f"X: {error}") from None
+
+    starts, sizes = m * np.arange(batch.size), np.full(batch.size, m)
+    order = None if rows is None else np.maximum(rows, 0).ravel()
+    fit_rows = FitRows(order, starts * (rows is not None), sizes, np.where(present, 0.0, np.nan).ravel(), starts)
+    return dataclasses.replace(
+        samples,
+        design=source.on_units(design.X),
+        offset=None if design.offset is None else source.on_units(design.offset),
+        names=design.terms.names,
+        formula=Formula(design, take_census(design, fit_rows, design.offset, runner), by),
+    )
+
+
+def _present(samples: Samples, shape: Shape) -> Flags:
+    present = ~(np.isnan(samples.estimates) | np.isnan(samples.variances))
+    return np.broadcast_to(present if samples.codes is None else present & (samples.codes >= 0), shape)

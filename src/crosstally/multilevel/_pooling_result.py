@@ -5,16 +5,25 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._core.batch import Batch
+from .._core.checks import check_number
+from .._core.frames import long_frame
+from .._core.keys import Units
 from .._core.records import record, shared
 from .._core.results import Test
-from .._core.types import Floats, Index, Indices, PerFit, PerFitCount
-from .._inference.distributions import normal_interval
-from .._inference.likelihood import Likelihood
-from .._inference.regression import RegressionResult
+from .._core.runner import Runner
+from .._core.status import Status
+from .._core.types import Codes, Flags, Floats, Index, Indices, PerFit, PerFitCount
+from .._inference.distributions import chi2_limits, t_interval
+from .._inference.likelihood import Likelihood, response_fingerprint
+from .._inference.reports import FormulaResult
+from .._kernels import pooling
+from ._pooling_fit import MAX_ITER, TOL, run_pooling
 
 if TYPE_CHECKING:
     import pandas as pd
 
+_METHODS = {"reml": "REML", "ml": "ML", "dl": "DerSimonian-Laird", "pm": "Paule-Mandel", "common": "common effect"}
 _UNIT_COLUMNS = ("fitted", "shrinkage", "posterior_mean", "posterior_var")
 
 
@@ -24,7 +33,7 @@ def _read_only(array: Floats) -> Floats:
 
 
 @record
-class EmpiricalBayesResult(RegressionResult):
+class EmpiricalBayesResult(FormulaResult):
     """A random-effects fit to estimates with known variances.
 
     Whatever has a value per unit is NaN for an absent one.
@@ -44,9 +53,10 @@ class EmpiricalBayesResult(RegressionResult):
     estimates, variances : ndarray of shape (..., m)
         As observed.
     units : pandas.Index or None
-        The labels of the units, where they are the keys of a `log_odds_ratio` result.
+        The labels of the units, in the order of the last axis, without the padding that may follow
+        them. None if they have none, or if they differ between the fits of a batch.
     n, n_dropped : int or ndarray
-        The units used, and those that were absent.
+        The units used, and those that were absent. Padding is neither.
     iterations : int or ndarray
         The values of `tau2` tried; with `tau2_by`, the sweeps over the groups, from all starts.
     """
@@ -66,7 +76,14 @@ class EmpiricalBayesResult(RegressionResult):
     iterations: PerFitCount
     #: The distinct designs ``(k, m, p)`` and each fit's place among them; None for an intercept alone.
     _designs: Floats | None = shared()
-    _design_of: Indices
+    _design_of: Indices | None
+    _offsets: Floats | None = shared(default=None)
+    #: Those of the constraints, as in `Restriction`, and the free columns that each fit uses.
+    _basis: Floats | None = shared(default=None)
+    _origin: Floats | None = shared(default=None)
+    _used: Codes | None = None
+    #: Each fit's own labels, with codes ``(..., m)``, where the fits do not share them.
+    _members: Units | None = None
     #: Each unit's place in `levels`, ``(..., m)``.
     _codes: Indices | None
     _n_free: int = shared()
@@ -78,7 +95,9 @@ class EmpiricalBayesResult(RegressionResult):
     @cached_property
     def fitted(self) -> Floats:
         """The mean that each unit is drawn towards, x'b, ``(..., m)``."""
-        mean = np.einsum("...ij,...j->...i", self._design(), self.coef)
+        mean = np.einsum("...ij,...j->...i", self._design(), (self._aliased or self).coef)
+        if self._offsets is not None:
+            mean += self._offsets[0 if len(self._offsets) == 1 else self._design_of]
         return _read_only(np.where(np.isnan(self.estimates), np.nan, mean))
 
     @cached_property
@@ -97,19 +116,80 @@ class EmpiricalBayesResult(RegressionResult):
         return _read_only(self.variances * self._own_weight())
 
     def prediction_interval(self, level: float = 0.95) -> Floats:
-        """For the true value of a new unit like each one: x'b +- z sqrt(tau2 + x' cov x), ``(..., m, 2)``."""
-        design = self._design()
-        spread = np.einsum("...ij,...ij->...i", np.einsum("...ik,...jk->...ij", design, self.cov), design)
-        return normal_interval(self.fitted, np.sqrt(self._unit_tau2() + np.maximum(spread, 0)), level)
+        """For the true value of a new unit like each one: x'b +- z sqrt(tau2 + x' cov x), ``(..., m, 2)``.
+
+        Under small-sample inference, t on m - p df takes the place of z.
+        """
+        design, cov = self._design(), (self._aliased or self).cov
+        spread = np.einsum("...ij,...ij->...i", np.einsum("...ik,...jk->...ij", design, cov), design)
+        df = np.expand_dims(self.homogeneity.df, -1) if self.inference == "small-sample" else np.inf
+        return t_interval(self.fitted, np.sqrt(self._unit_tau2() + np.maximum(spread, 0)), df, level)
+
+    def tau2_confint(self, level: float = 0.95) -> Floats:
+        """The Q-profile interval, ``(..., 2)``, whatever the method.
+
+        It holds each tau2 at which the weighted sum of squared residuals lies between the limits of
+        chi-squared on m - p df. If the sum is too small even at 0, the interval is (0, 0).
+
+        Examples
+        --------
+        >>> ct.empirical_bayes([0.1, 0.9, 1.4, -0.3], [0.1, 0.2, 0.4, 0.1]).tau2_confint().round(2)
+        array([0.  , 7.96])
+        """
+        check_number(level, "level", 0, 1, closed=False)
+        if self.levels is not None:
+            raise ValueError("tau2_confint needs one variance for all units; fit the labels of tau2_by apart, with by")
+        batch, limits = Batch.of(self), []
+        for targets in chi2_limits(self._flat(self.homogeneity.df), level)[::-1]:
+            problem = pooling.Problem(
+                y=self._flat(self.estimates),
+                v=self._flat(self.variances),
+                designs=self._designs,
+                offsets=self._offsets,
+                design_of=None if self._design_of is None else self._flat(self._design_of),
+                basis=self._basis,
+                origin=self._origin,
+                used=None if self._used is None else self._flat(self._used),
+                method="pm",
+                targets=targets,
+                tol=TOL,
+                max_iter=MAX_ITER,
+            )
+            found = run_pooling(problem, batch, Runner(), m=self.estimates.shape[-1], p=self._n_free)
+            limits.append(np.where(found["status"] <= Status.BOUNDARY, found["tau2"][:, 0], np.nan))
+        return np.stack(limits, axis=-1).reshape(*self.batch_shape, 2)
 
     def unit_frame(self) -> "pd.DataFrame":
         """A tidy pandas frame with a row per fit and unit: what was observed, and what it is shrunk to."""
-        from .._core.frames import long_frame
-
         columns = {"estimate": self.estimates, "variance": self.variances}
         columns |= {name: getattr(self, name) for name in _UNIT_COLUMNS}
-        labels = range(self.estimates.shape[-1]) if self.units is None else self.units.to_flat_index()
-        return long_frame(self, {getattr(labels, "name", None) or "unit": labels}, columns, {})
+        frame = long_frame(self, {"unit": range(self.estimates.shape[-1])}, columns, {})
+        at, padding = frame.shape[1] - len(columns) - 1, self._padding()
+        labels, codes = self.units, np.broadcast_to(np.arange(padding.shape[-1]), padding.shape)
+        if self._members is not None:
+            labels, codes = self._members.labels, self._members.codes
+        fits = np.broadcast_to(True if self._units is None else self._units.codes >= 0, self.batch_shape)
+        if padding[fits].any():
+            frame = frame[~padding[fits].ravel()].reset_index(drop=True)
+        if labels is not None:
+            own = labels.take(codes[fits][~padding[fits]])
+            frame = frame.drop(columns=frame.columns[at])
+            for i, name in enumerate(own.names):
+                name = ("unit" if own.nlevels == 1 else f"unit_{i}") if name is None else name
+                frame.insert(at + i, f"{name}_key" if name in frame else name, own.get_level_values(i))
+        return frame
+
+    def _padding(self) -> Flags:
+        """The places along the last axis that hold no unit, ``(..., m)``."""
+        if self._members is not None:
+            return self._members.codes < 0
+        return np.arange(self.estimates.shape[-1]) >= np.expand_dims(self.n + self.n_dropped, -1)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self._members is not None and not self.batch_shape:
+            codes = np.trim_zeros(self._members.codes + 1, "b") - 1
+            self.__dict__["units"] = self._members.labels.take(codes) if (codes >= 0).all() else None
 
     def _design(self) -> Floats:
         if self._designs is None:
@@ -137,8 +217,29 @@ class EmpiricalBayesResult(RegressionResult):
         }
         return labelled | super()._fit_columns()
 
+    def _model(self) -> str:
+        return _METHODS[self.method] + ", Knapp-Hartung" * (self.inference == "small-sample")
+
+    def _n_clusters(self) -> Indices:
+        return self.n
+
     def _likelihood(self, argument: str) -> Likelihood:
-        if self.method != "ml":
+        if self.method not in ("ml", "common"):
             raise ValueError(f"{argument} was fitted with method={self.method!r}; compare needs method='ml'")
-        n_variances = 1 if self.levels is None else np.isfinite(self.tau2).sum(axis=-1)
-        return Likelihood(-2 * self.loglik, self._n_free + n_variances, "normal", self.n)
+        n_variances = int(self.method == "ml") if self.levels is None else np.isfinite(self.tau2).sum(axis=-1)
+        n_free = self._n_free if self._used is None else self._used.sum(axis=-1, dtype=np.int64)
+        fingerprint = response_fingerprint(np.concatenate([self.estimates, np.sqrt(self.variances)], axis=-1))
+        return Likelihood(-2 * self.loglik, n_free + n_variances, "normal", self.n, fingerprint)
+
+    @classmethod
+    def _upgrade(cls, fields: dict[str, Any], stored_format: int) -> None:
+        """Format 1 did not keep its constraints. They allow just the directions in which a good fit's `cov` varies."""
+        good, n_free = np.asarray(fields["status"] <= Status.BOUNDARY), fields["_n_free"]
+        if n_free < len(fields["names"]):
+            fields["_origin"], cov = np.zeros(len(fields["names"])), np.eye(len(fields["names"]))
+            if good.any():
+                fields["_origin"], cov = fields["coef"][good][0], fields["cov"][good][0]
+            se = np.sqrt(np.diagonal(cov))
+            scale = np.where(se > 0, se, 1)
+            directions = np.linalg.eigh(cov / np.outer(scale, scale))[1][:, len(se) - n_free :]
+            fields["_basis"] = np.ascontiguousarray(directions * se[:, np.newaxis])

@@ -1,11 +1,16 @@
 """Plots of random effects."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
+from .._core.types import Flags, LabelsLike
 from .._inference.distributions import normal_quantile
+from .._input.alignment import align
 from .._input.arrays import as_floats
 from ..multilevel._pooling_result import EmpiricalBayesResult
 from ..multilevel._results import MultilevelResult
@@ -13,7 +18,12 @@ from ._style import BLUE, GREY, ORANGE, axes_or_new, label_ticks, legend_above, 
 
 
 def forest(
-    result: Any, *, contrast: Any = None, labels: Any = None, level: float = 0.95, ax: Axes | None = None
+    result: EmpiricalBayesResult | MultilevelResult,
+    *,
+    contrast: ArrayLike | None = None,
+    labels: LabelsLike | Mapping[Any, Any] | None = None,
+    level: float = 0.95,
+    ax: Axes | None = None,
 ) -> Axes:
     """Each unit's own estimate beside its shrunken one, with intervals.
 
@@ -24,20 +34,22 @@ def forest(
         For a multilevel fit, the weights of a unit's rows. With two rows it defaults to ``[-1, 1]``,
         the log odds ratio of a 2 x 2 table. The observed interval takes the rows as independent, and
         the shrunken values have none.
-    labels : sequence, optional
-        A name per unit; by default the keys of the tables, or positions.
+    labels : sequence, Series or dict, optional
+        A name per unit; by default the units' own labels, or positions. A Series or a dict is matched
+        to those labels. The padding of a fit from a batch is not drawn, and needs no name.
     level : float
     ax : matplotlib.axes.Axes, optional
     """
     fit: Any = one_fit(result, (EmpiricalBayesResult, MultilevelResult), "empirical_bayes or a multilevel model")
+    own: Any
+    shrunken: Any
     if isinstance(fit, EmpiricalBayesResult):
         own, shrunken, mean = (fit.estimates, fit.variances), (fit.posterior_mean, fit.posterior_var), fit.fitted
     else:
         own, shrunken, mean = _contrast(fit, contrast)
-    units = labels if labels is not None else getattr(fit, "units", None)
-    units = range(len(mean)) if units is None else units
-    if len(units) != len(mean):
-        raise ValueError(f"labels must name each of the {len(mean)} units, but has {len(units)} entries")
+    shown, units = _shown_units(fit)
+    own, shrunken, mean = np.asarray(own)[:, shown], np.asarray(shrunken)[:, shown], mean[shown]
+    units = units if labels is None else _named(units, labels, shown)
     z, rows = normal_quantile(level), np.arange(len(mean))
 
     ax = axes_or_new(ax, (6.4, float(np.clip(1.4 + 0.28 * len(mean), 3, 11))))
@@ -53,6 +65,30 @@ def forest(
         ax, [(observed, "Observed"), (pooled, "Shrunken"), (model, "Model mean")][: 2 + np.isfinite(mean).any()]
     )
     return ax
+
+
+def _shown_units(fit: Any) -> tuple[Flags, pd.Index]:
+    """Which places of the fit hold a unit, and the labels of those."""
+    if getattr(fit, "_members", None) is not None:
+        shown = fit._members.codes >= 0
+        return shown, fit._members.labels.take(fit._members.codes[shown])
+    shown = ~(fit._padding() if isinstance(fit, EmpiricalBayesResult) else np.isnan(fit.observed).all(axis=1))
+    return shown, (pd.RangeIndex(len(shown)) if getattr(fit, "units", None) is None else fit.units)[shown]
+
+
+def _named(units: pd.Index, labels: Any, shown: Flags) -> pd.Index:
+    """The names that the user gave, for the units that are shown."""
+    if isinstance(labels, Mapping):
+        return pd.Index([labels.get(unit, unit) for unit in units.tolist()], tupleize_cols=False)
+    name = getattr(labels, "name", None) or None
+    names = labels if isinstance(labels, pd.Index) else pd.Index(list(labels), name=name, tupleize_cols=False)
+    if isinstance(labels, pd.Series) and (units.name is not None or units.dtype.kind != "i"):
+        positions = align(labels.index, units, "labels", "the units", extra="allow", unrelated="warn")
+        if positions is not None:
+            return names.take(positions)
+    if len(names) not in (len(units), len(shown)):
+        raise ValueError(f"labels must name each of the {len(units)} units, but has {len(names)} entries")
+    return names if len(names) == len(units) else names[shown]
 
 
 def _contrast(fit: MultilevelResult, contrast: Any) -> tuple[Any, Any, Any]:
