@@ -98,7 +98,7 @@ class Frame:
             whole = self.labels(name, argument)
             codes = groups.sort_codes(whole)
             return Labels(codes, whole.lazy_levels, whole.categorical, whole.ordered, complete=whole.complete)
-        coded = code_text_within(strings, groups.order, groups.offsets, self.runner)
+        coded = code_text_within(strings, None if groups.order is None else groups.compact, groups.offsets, self.runner)
         nan_is_missing = isinstance(values, np.ndarray) and values.dtype.kind != "O"
         blank = check_text(
             coded.levels, coded.firsts, describe(name, argument), self.runner, nan_is_missing=nan_is_missing

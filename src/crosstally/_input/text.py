@@ -1,5 +1,6 @@
 """Text as codes, on the threads."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -18,7 +19,7 @@ from .pieces import cut_rows, offsets_of
 MAX_TEXT_ROWS = 2_000_000_000
 
 # Nanoseconds a row or a label, for the runner.
-_CODING, _CODING_UNORDERED, _RENUMBERING, _SCREENING = 8, 30, 1, 15
+_CODING, _DEALING, _RENUMBERING, _SCREENING = 8, 4, 1, 15
 
 
 class CodedText(NamedTuple):
@@ -30,23 +31,34 @@ class CodedText(NamedTuple):
 
 def code_text(column: TextColumn, runner: Runner) -> CodedText:
     """Codes into the sorted distinct strings. Each thread codes a piece, and then their labels are coded in turn."""
+    check_limit(len(column), MAX_TEXT_ROWS, "data", "rows of text")
     cuts = cut_rows(len(column), runner)
+    pieces = _code(partial(text.code_chunk, column=column, cuts=cuts, sort=len(cuts) == 2), cuts, runner)
     if len(cuts) == 2:
-        return _code_groups(column, None, cuts, True, runner)
-    pieces = _code_groups(column, None, cuts, False, runner)
+        return pieces
     found = text.from_packed(pieces.levels.data, pieces.levels.offsets)
-    whole = _code_groups(found, None, np.array([0, len(found)], np.int64), True, runner)
+    every = np.array([0, len(found)], np.int64)
+    whole = _code(partial(text.code_chunk, column=found, cuts=every, sort=True), every, runner)
     kernel = partial(grouping.renumber_chunk, codes=pieces.codes, cuts=cuts, firsts=pieces.firsts, table=whole.codes)
     runner.run(kernel, len(cuts) - 1, cost=_RENUMBERING * int(cuts[1]), step=1, quiet=True)
     return whole._replace(codes=pieces.codes)
 
 
-def code_text_within(column: TextColumn, order: Indices | None, offsets: Indices, runner: Runner) -> CodedText:
+def code_text_within(column: TextColumn, groups: np.ndarray | None, offsets: Indices, runner: Runner) -> CodedText:
     """Codes for the rows in the order of their groups, each group with levels of its own.
 
-    A group's few labels stay in the cache, where a table of all of them would not.
+    A group's few labels stay in the cache, where a table of all of them would not. `groups` has each row's, or
+    is None if the rows stand in that order already.
     """
-    own = _code_groups(column, order, offsets, True, runner)
+    check_limit(len(column), MAX_TEXT_ROWS, "data", "rows of text")
+    if groups is None:
+        own = _code(partial(text.code_chunk, column=column, cuts=offsets, sort=True), offsets, runner)
+    else:
+        dealt, begins, ends = _deal(column, groups, len(offsets) - 1, runner)
+        own = _code(
+            partial(text.code_dealt_chunk, dealt=dealt, begins=begins, ends=ends, offsets=offsets), offsets, runner
+        )
+        del dealt
     codes, n_groups = np.empty(len(own.codes), np.int64), len(offsets) - 1
     kernel = partial(grouping.shift_chunk, codes=own.codes, offsets=offsets, firsts=own.firsts, out=codes)
     runner.run(kernel, n_groups, cost=_RENUMBERING * len(codes) / max(n_groups, 1), step=1, quiet=True)
@@ -61,23 +73,25 @@ def screen(levels: TextLevels, firsts: Indices, runner: Runner) -> Codes:
     return marks
 
 
-def _code_groups(column: TextColumn, order: Indices | None, offsets: Indices, sort: bool, runner: Runner) -> CodedText:
-    check_limit(len(column), MAX_TEXT_ROWS, "data", "rows of text")
+def _deal(column: TextColumn, groups: np.ndarray, n_groups: int, runner: Runner) -> tuple[Codes, Indices, Indices]:
+    """The strings group by group, and where the run of each piece in each group begins and ends."""
+    cuts = cut_rows(len(column), runner, 4 * n_groups)
+    cursors = np.full((len(cuts) - 1, n_groups + 1), text.SPARE_BYTES, np.int64)
+    kernel = partial(text.deal_chunk, column=column, groups=groups, cuts=cuts, cursors=cursors)
+    runner.run(partial(kernel, dealt=None), len(cursors), cost=_DEALING * int(cuts[1]), step=1, quiet=True)
+    edges = offsets_of(cursors.T.ravel())
+    cursors[:] = edges[:-1].reshape(cursors.T.shape).T
+    dealt, begins = np.empty(edges[-1], np.uint8), cursors.copy()
+    runner.run(partial(kernel, dealt=dealt), len(cursors), cost=_DEALING * int(cuts[1]), step=1, quiet=True)
+    return dealt, begins, cursors
+
+
+def _code(kernel: Callable[..., None], offsets: Indices, runner: Runner) -> CodedText:
     n_groups, n_rows = len(offsets) - 1, int(offsets[-1])
     codes: NDArray[np.int32] = np.empty(n_rows, np.int32)
     n_labels = np.empty(n_groups, np.int64)
     found: dict[int, tuple[Codes, Indices]] = {}
-    kernel = partial(
-        text.code_chunk,
-        column=column,
-        order=order,
-        offsets=offsets,
-        sort=sort,
-        codes=codes,
-        n_labels=n_labels,
-        found=found,
-    )
-    cost = (_CODING if order is None else _CODING_UNORDERED) * n_rows / max(n_groups, 1)
-    runner.run(kernel, n_groups, cost=cost, step=1, quiet=True)
+    kernel = partial(kernel, codes=codes, n_labels=n_labels, found=found)
+    runner.run(kernel, n_groups, cost=_CODING * n_rows / max(n_groups, 1), step=1, quiet=True)
     levels = TextLevels(*text.join_packed([found[start] for start in sorted(found)]))
     return CodedText(codes, levels, offsets_of(n_labels))

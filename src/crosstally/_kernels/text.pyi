@@ -4,6 +4,7 @@ from numpy.typing import NDArray
 from .._core.types import Codes, Floats, Indices
 
 MARK_NON_ASCII: int
+SPARE_BYTES: int
 
 class TextColumn:
     has_missing: bool
@@ -20,9 +21,32 @@ def code_chunk(
     stop: int,
     *,
     column: TextColumn,
-    order: Indices | None,
-    offsets: Indices,
+    cuts: Indices,
     sort: bool,
+    codes: NDArray[np.int32],
+    n_labels: Indices,
+    found: dict[int, tuple[Codes, Indices]],
+) -> None: ...
+def deal_chunk(
+    work: Floats,
+    start: int,
+    stop: int,
+    *,
+    column: TextColumn,
+    groups: np.ndarray,
+    cuts: Indices,
+    cursors: Indices,
+    dealt: Codes | None,
+) -> None: ...
+def code_dealt_chunk(
+    work: Floats,
+    start: int,
+    stop: int,
+    *,
+    dealt: Codes,
+    begins: Indices,
+    ends: Indices,
+    offsets: Indices,
     codes: NDArray[np.int32],
     n_labels: Indices,
     found: dict[int, tuple[Codes, Indices]],

@@ -3,10 +3,15 @@
 from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
 from libc.string cimport memcmp, memcpy, memset
 
-from rows.strings cimport String, load_word, prefetch
+from rows.strings cimport BLOCK, String, load_word, prefetch
 
 
 cdef extern from *:
+    """
+    static const unsigned char ct_leading_ones[32] = {255, 255, 255, 255, 255, 255, 255, 255,
+                                                      255, 255, 255, 255, 255, 255, 255, 255};
+    """
+    const uint8_t* LEADING_ONES "ct_leading_ones"  # from its entry 16 - n on, a mask for the first n bytes
     # Odd multipliers with well-mixed bits: 2^64 over the golden ratio, and over the square root of 2.
     const uint64_t MIX_LOW "0x9E3779B97F4A7C15ULL"
     const uint64_t MIX_HIGH "0xB504F333F9DE6485ULL"
@@ -17,7 +22,7 @@ cdef enum:
     SHORT_BYTES = 15     # a key holds a string this short itself, and its size in the last byte
     SLOTS_PER_LABEL = 4  # so that most searches end at their first slot, on a branch that is foreseen
     CACHED_BITS = 13     # a table of more slots than 2^13 is slow enough to ask for its memory ahead
-    BLOCK = 128          # strings that go through each stage together
+    FEW_ITEMS = 16       # up to here, comparing all pairs is quicker than merging
     SORTED_BYTES = 7     # compared at a time; the key's last byte says how many the string had left
 
 
@@ -39,9 +44,8 @@ cdef struct Dictionary:
 
 
 cdef inline uint64_t first_bytes(uint64_t word, int64_t n) noexcept nogil:
-    """With all but its first n bytes cleared, for any n."""
-    n = min(max(n, 0), 8)
-    return word & ~((~<uint64_t> 0 << 4 * n) << 4 * n)
+    """With all but its first n bytes cleared, for n >= 0."""
+    return word & load_word(LEADING_ONES + 16 - min(n, 8))
 
 
 cdef inline uint64_t mix(uint64_t state, uint64_t word) noexcept nogil:
@@ -49,25 +53,27 @@ cdef inline uint64_t mix(uint64_t state, uint64_t word) noexcept nogil:
     return state ^ (state >> 32)
 
 
+cdef inline Key short_key(const uint8_t* at, int64_t size) noexcept nogil:
+    cdef const uint8_t* mask = LEADING_ONES + 16 - size
+    return Key(load_word(at) & load_word(mask), (load_word(at + 8) & load_word(mask + 8)) | (<uint64_t> size << 56))
+
+
 cdef inline Key key_of(String text) noexcept nogil:
     """Equal for equal strings, and for short strings only then."""
     cdef uint8_t[16] padded
     cdef uint64_t state = 0
     cdef int64_t i = 0
-    if text.size > SHORT_BYTES:
-        while i + 8 < text.size:
-            state = mix(state, load_word(text.at + i))
-            i += 8
-        return Key(mix(state, load_word(text.at + text.size - 8)), LONG_MARK | <uint64_t> text.size)
-    if text.room < 16:
+    if text.size <= SHORT_BYTES:
+        if text.padded:
+            return short_key(text.at, text.size)
         memset(padded, 0, 16)
         if text.size > 0:
             memcpy(padded, text.at, text.size)
-        text.at = padded
-    return Key(
-        first_bytes(load_word(text.at), text.size),
-        first_bytes(load_word(text.at + 8), text.size - 8) | (<uint64_t> text.size << 56),
-    )
+        return short_key(padded, max(text.size, 0))
+    while i + 8 < text.size:
+        state = mix(state, load_word(text.at + i))
+        i += 8
+    return Key(mix(state, load_word(text.at + text.size - 8)), LONG_MARK | <uint64_t> text.size)
 
 
 cdef inline uint64_t home_slot(Key key, int bits) noexcept nogil:
@@ -115,23 +121,41 @@ cdef inline void number_block(Dictionary* table, const String* texts, Py_ssize_t
     cdef Key[BLOCK] keys
     cdef uint64_t[BLOCK] homes
     cdef Py_ssize_t i
-    cdef int bits = table.bits
-    for i in range(n):
-        keys[i] = key_of(texts[i])
-        homes[i] = home_slot(keys[i], bits)
-        prefetch(table.slots, homes[i] * sizeof(int32_t))
-    if bits > CACHED_BITS:
+    cdef Key key
+    cdef Dictionary own = table[0]  # which no store to `codes` can change
+    if own.bits <= CACHED_BITS:
         for i in range(n):
-            prefetch(table.keys, table.slots[homes[i]] * <Py_ssize_t> sizeof(Key))
+            key = key_of(texts[i])
+            codes[i] = -1 if texts[i].size < 0 else number_of(&own, texts[i], key, home_slot(key, own.bits))
+    else:
+        for i in range(n):
+            keys[i] = key_of(texts[i])
+            homes[i] = home_slot(keys[i], own.bits)
+            prefetch(own.slots, homes[i] * sizeof(int32_t))
+        for i in range(n):
+            prefetch(own.keys, own.slots[homes[i]] * <Py_ssize_t> sizeof(Key))
+        for i in range(n):
+            codes[i] = -1 if texts[i].size < 0 else number_of(&own, texts[i], keys[i], homes[i])
+    table.n_labels = own.n_labels
+
+
+cdef inline void sort_by_counting(Item* items, Item* spare, Py_ssize_t n) noexcept nogil:
+    """Each item goes to the place that the number of those before it gives."""
+    cdef Py_ssize_t i, j, place
+    memcpy(spare, items, n * sizeof(Item))
     for i in range(n):
-        codes[i] = -1 if texts[i].size < 0 else number_of(table, texts[i], keys[i], homes[i])
+        place = 0
+        for j in range(n):
+            place += spare[j].key < spare[i].key + (j < i)
+        items[place] = spare[i]
 
 
 cdef inline void merge_sort(Item* items, Item* spare, Py_ssize_t n) noexcept nogil:
     """By key. The merge picks by arithmetic, since a branch on random keys is never foreseen."""
     cdef Py_ssize_t i = 0, j = n // 2, k = 0, half = n // 2
     cdef bint right
-    if n < 2:
+    if n <= FEW_ITEMS:
+        sort_by_counting(items, spare, n)
         return
     merge_sort(items, spare, half)
     merge_sort(items + half, spare, n - half)

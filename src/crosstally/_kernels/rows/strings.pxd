@@ -17,7 +17,8 @@ cdef enum Layout:  # the bytes of one row's entry
 cdef enum:
     INLINE_BYTES = 12  # a view holds a string this short itself
     PAGE_BITS = 10     # rows are looked up among the chunks in pages of 2^10
-    LOOK_AHEAD = 24    # rows between asking for an entry and reading it: about one trip to memory
+    BLOCK = 128        # strings that go through each stage of a kernel together
+    PADDING = 16       # bytes that one load or store moves, which may be more than a string has
 
 
 cdef struct Chunk:
@@ -39,8 +40,8 @@ cdef struct Strings:
 
 cdef struct String:
     const uint8_t* at
-    int64_t size                # -1 if it is missing
-    int64_t room                # the bytes that may be read from `at` on
+    int32_t size                # -1 if it is missing
+    bint padded                 # PADDING bytes may be read from `at` on
 
 
 cdef inline uint64_t load_word(const uint8_t* at) noexcept nogil:
@@ -62,33 +63,46 @@ cdef inline const Chunk* chunk_of(const Strings* column, int64_t row) noexcept n
     return chunk
 
 
-cdef inline String string_at(const Chunk* chunk, Layout layout, int64_t row) noexcept nogil:
-    cdef int64_t begin, end, bit = chunk.first_bit + row - chunk.first
-    cdef const uint8_t* entry = chunk.entries + (row - chunk.first) * <int64_t> layout
-    cdef int32_t size, buffer
-    if chunk.valid != NULL and not (chunk.valid[bit >> 3] >> (bit & 7)) & 1:
-        return String(entry, -1, 0)
-    if layout == VIEWS:
-        size = load_int32(entry)
-        if size <= INLINE_BYTES:
-            return String(entry + 4, size, (chunk.end - row) * VIEWS - 4)
-        buffer, begin = load_int32(entry + 8), load_int32(entry + 12)
-        return String(chunk.buffers[buffer] + begin, size, chunk.buffer_sizes[buffer] - begin)
-    if layout == SHORT_OFFSETS:
-        begin, end = load_int32(entry), load_int32(entry + 4)
-    else:
-        begin, end = <int64_t> load_word(entry), <int64_t> load_word(entry + 8)
-    return String(chunk.data + begin, end - begin, chunk.data_size - begin)
+cdef inline String view_at(const Chunk* chunk, int64_t i) noexcept nogil:
+    cdef const uint8_t* view = chunk.entries + i * VIEWS
+    cdef int32_t buffer, begin, size = load_int32(view)
+    if size <= INLINE_BYTES:
+        return String(view + 4, size, i + 1 < chunk.end - chunk.first)
+    buffer, begin = load_int32(view + 8), load_int32(view + 12)
+    return String(chunk.buffers[buffer] + begin, size, begin + <int64_t> PADDING <= chunk.buffer_sizes[buffer])
 
 
-cdef inline void gather_strings(const Strings* column, const int64_t* rows, Py_ssize_t n, Py_ssize_t n_known,
-                                String* out) noexcept nogil:
-    """The strings of n rows in no order, whose bytes are then on their way. `rows` has n_known entries."""
-    cdef Py_ssize_t i
-    cdef const Chunk* chunk
-    for i in range(n):
-        if i + LOOK_AHEAD < n_known:
-            chunk = chunk_of(column, rows[i + LOOK_AHEAD])
-            prefetch(chunk.entries, (rows[i + LOOK_AHEAD] - chunk.first) * <int64_t> column.layout)
-        out[i] = string_at(chunk_of(column, rows[i]), column.layout, rows[i])
-        prefetch(out[i].at, 0)
+cdef inline String between(const Chunk* chunk, int64_t begin, int64_t end) noexcept nogil:
+    return String(chunk.data + begin, <int32_t> (end - begin), begin + PADDING <= chunk.data_size)
+
+
+cdef inline Py_ssize_t read_block(const Strings* column, int64_t first, int64_t end, String* texts) noexcept nogil:
+    """Take up to BLOCK strings from the row `first` on, short of `end` and in one chunk. Returns how many."""
+    cdef Chunk chunk = chunk_of(column, first)[0]
+    cdef Py_ssize_t i, n = min(min(end, chunk.end) - first, BLOCK), skip = first - chunk.first
+    cdef const uint8_t* entries = chunk.entries + skip * <int64_t> column.layout
+    cdef int64_t bit
+    if column.layout == SHORT_OFFSETS:
+        for i in range(n):
+            texts[i] = between(&chunk, load_int32(entries + 4 * i), load_int32(entries + 4 * i + 4))
+    elif column.layout == LONG_OFFSETS:
+        for i in range(n):
+            texts[i] = between(&chunk, <int64_t> load_word(entries + 8 * i), <int64_t> load_word(entries + 8 * i + 8))
+    elif chunk.valid == NULL:
+        for i in range(n):
+            texts[i] = view_at(&chunk, skip + i)
+    for i in range(n if chunk.valid != NULL else 0):
+        bit = chunk.first_bit + skip + i
+        if not (chunk.valid[bit >> 3] >> (bit & 7)) & 1:  # its view may hold anything
+            texts[i] = String(entries, -1, False)
+        elif column.layout == VIEWS:
+            texts[i] = view_at(&chunk, skip + i)
+    return n
+
+
+cdef inline void copy_string(uint8_t* to, String text) noexcept nogil:
+    """It may write PADDING bytes, whatever its size: a copy of known size takes one instruction."""
+    if text.size <= PADDING and text.padded:
+        memcpy(to, text.at, PADDING)
+    elif text.size > 0:
+        memcpy(to, text.at, text.size)

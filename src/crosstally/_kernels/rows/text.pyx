@@ -9,11 +9,12 @@ from libc.stdint cimport int32_t, int64_t, uint8_t, uint32_t, uint64_t
 from libc.string cimport memcpy
 
 from rows.arrow cimport ArrowArray, ArrowArrayStream, ArrowSchema
-from rows.dictionary cimport BLOCK, Dictionary, Item, Key, bits_for, number_block, sort_labels, spread_over
+from rows.dictionary cimport SLOTS_PER_LABEL, Dictionary, Item, Key, bits_for, number_block, sort_labels, spread_over
+from rows.dealing cimport deal_block, measure_block, read_dealt
 from rows.lookalikes cimport NON_ASCII, screen_labels
 from rows.strings cimport (
-    LONG_OFFSETS, PAGE_BITS, SHORT_OFFSETS, VIEWS, Chunk, Layout, String, Strings, chunk_of, gather_strings, load_int32,
-    load_word, prefetch, string_at,
+    BLOCK, LONG_OFFSETS, PADDING, PAGE_BITS, SHORT_OFFSETS, VIEWS, Chunk, Layout, String, Strings, copy_string,
+    load_int32, load_word, prefetch, read_block,
 )
 
 import numpy as np
@@ -24,12 +25,16 @@ cdef extern from "Python.h":
     object PyUnicode_DecodeUTF8(const char* text, Py_ssize_t size, const char* errors)
 
 
+ctypedef fused code:
+    int32_t
+    int64_t
+
+
 cdef enum:
-    PADDING = 16
     FIRST_LABELS = 512  # what a table starts with room for: with fewer, a handful of labels would often collide
     OBJECTS_AHEAD = 16
 
-MARK_NON_ASCII = NON_ASCII
+MARK_NON_ASCII, SPARE_BYTES = NON_ASCII, PADDING
 LAYOUTS = {b"u": SHORT_OFFSETS, b"U": LONG_OFFSETS, b"vu": VIEWS}
 
 
@@ -239,31 +244,31 @@ cdef class Coder:
         if n_labels > self.capacity:
             with gil:
                 self.grow_table(n_labels)
-        if bits_for(n_labels) > self.table.bits:
+        if SLOTS_PER_LABEL * n_labels > <Py_ssize_t> 1 << self.table.bits:
             spread_over(&self.table, bits_for(n_labels))
         return 0
 
-    cdef int number_rows(self, const Strings* column, const int64_t* order, Py_ssize_t n_known, Py_ssize_t first,
-                         Py_ssize_t end, int32_t* codes) except -1 nogil:
-        """Number the strings of the rows [first, end), or of those entries of `order`, from 0."""
-        cdef String[BLOCK] texts
-        cdef const Chunk* chunk
-        cdef Py_ssize_t i, n
+    cdef int begin_group(self, Py_ssize_t n_rows) except -1 nogil:
         self.table.n_labels = self.table.bits = 0
-        self.make_room(min(end - first, FIRST_LABELS) + 1)
-        while first < end:
-            n = min(end - first, BLOCK)
-            if order != NULL:
-                gather_strings(column, order + first, n, n_known - first, texts)
-            else:
-                chunk = chunk_of(column, first)
-                n = min(n, chunk.end - first)
-                for i in range(n):
-                    texts[i] = string_at(chunk, column.layout, first + i)
-            self.make_room(self.table.n_labels + n)
-            number_block(&self.table, texts, n, codes + first)
-            first += n
+        return self.make_room(min(n_rows, FIRST_LABELS) + 1)
+
+    cdef int number(self, const String* texts, Py_ssize_t n, int32_t* codes) except -1 nogil:
+        self.make_room(self.table.n_labels + n)
+        number_block(&self.table, texts, n, codes)
         return 0
+
+    cdef Py_ssize_t end_group(self, bint sort, int32_t* codes, Py_ssize_t n_rows) except -1 nogil:
+        """Pack the group's labels, and return their number."""
+        cdef Py_ssize_t i
+        for i in range(self.table.n_labels):
+            self.items[i].label = i
+        if sort:
+            self.sort(codes, n_rows)
+        self.pack()
+        return self.table.n_labels
+
+    cdef tuple packed(self):
+        return np.asarray(self.data)[: self.offsets[self.n_packed]], np.asarray(self.offsets)[1 : self.n_packed + 1]
 
     cdef void sort(self, int32_t* codes, Py_ssize_t n) noexcept nogil:
         """Renumber by the labels' order."""
@@ -288,39 +293,73 @@ cdef class Coder:
                 self.grow_packed(n_labels, n_bytes)
         for i in range(self.table.n_labels):
             label = self.table.labels[self.items[i].label]
-            if label.size <= PADDING <= label.room:  # a copy of known size takes one instruction
-                memcpy(&self.data[used], label.at, PADDING)
-            elif label.size:
-                memcpy(&self.data[used], label.at, label.size)
+            copy_string(&self.data[used], label)
             used += label.size
             self.offsets[self.n_packed + i + 1] = used
         self.n_packed = n_labels
         return 0
 
 
-def code_chunk(double[::1] work, Py_ssize_t start, Py_ssize_t stop, *, TextColumn column, const int64_t[::1] order,
-               const int64_t[::1] offsets, bint sort, int32_t[::1] codes, int64_t[::1] n_labels, dict found):
-    """Code each group's strings from 0: in sorted order, or else as they first appear. A missing one is -1.
+def code_chunk(double[::1] work, Py_ssize_t start, Py_ssize_t stop, *, TextColumn column, const int64_t[::1] cuts,
+               bint sort, int32_t[::1] codes, int64_t[::1] n_labels, dict found):
+    """Code each piece's strings from 0: in sorted order, or else as they first appear. A missing one is -1.
 
-    Group k is the rows [offsets[k], offsets[k + 1]), or those entries of `order` unless that is None.
-    ``found[start]`` gets the bytes of these groups' labels, and where each ends.
+    Piece k has the rows [cuts[k], cuts[k + 1]). ``found[start]`` gets the bytes of these pieces' labels, and where
+    each ends.
     """
     cdef Coder coder = Coder()
-    cdef Py_ssize_t i, k, n_known = 0 if order is None else order.shape[0]
-    cdef const int64_t* rows = NULL
-    if order is not None:
-        rows = &order[0]
+    cdef String[BLOCK] texts
+    cdef Py_ssize_t k, n, row
     with nogil:
         for k in range(start, stop):
-            coder.number_rows(&column.strings, rows, n_known, offsets[k], offsets[k + 1], &codes[0])
-            n_labels[k] = coder.table.n_labels
-            for i in range(n_labels[k]):
-                coder.items[i].label = i
-            if sort:
-                coder.sort(&codes[offsets[k]], offsets[k + 1] - offsets[k])
-            coder.pack()
-    ends = np.asarray(coder.offsets)[1 : coder.n_packed + 1]
-    found[start] = np.asarray(coder.data)[: coder.offsets[coder.n_packed]], ends
+            row = cuts[k]
+            coder.begin_group(cuts[k + 1] - row)
+            while row < cuts[k + 1]:
+                n = read_block(&column.strings, row, cuts[k + 1], texts)
+                coder.number(texts, n, &codes[row])
+                row += n
+            n_labels[k] = coder.end_group(sort, &codes[cuts[k]], row - cuts[k])
+    found[start] = coder.packed()
+
+
+def deal_chunk(double[::1] work, Py_ssize_t start, Py_ssize_t stop, *, TextColumn column, const code[::1] groups,
+               const int64_t[::1] cuts, int64_t[:, ::1] cursors, uint8_t[::1] dealt):
+    """Copy each string of piece k to ``cursors[k, group + 1]`` in `dealt`; or, if that is None, only move the cursors."""
+    cdef String[BLOCK] texts
+    cdef Py_ssize_t k, n, row
+    cdef bint measuring = dealt is None
+    with nogil:
+        for k in range(start, stop):
+            row = cuts[k]
+            while row < cuts[k + 1]:
+                n = read_block(&column.strings, row, cuts[k + 1], texts)
+                if measuring:
+                    measure_block(texts, &groups[row], n, &cursors[k, 1])
+                else:
+                    deal_block(texts, &groups[row], n, &cursors[k, 1], &dealt[0])
+                row += n
+
+
+def code_dealt_chunk(double[::1] work, Py_ssize_t start, Py_ssize_t stop, *, const uint8_t[::1] dealt,
+                     const int64_t[:, ::1] begins, const int64_t[:, ::1] ends, const int64_t[::1] offsets,
+                     int32_t[::1] codes, int64_t[::1] n_labels, dict found):
+    """As `code_chunk` with sorting, for groups: each has a run of `dealt` from each piece, in the column group + 1."""
+    cdef Coder coder = Coder()
+    cdef String[BLOCK] texts
+    cdef Py_ssize_t k, n, row, piece
+    cdef const uint8_t* at
+    with nogil:
+        for k in range(start, stop):
+            row = offsets[k]
+            coder.begin_group(offsets[k + 1] - row)
+            for piece in range(begins.shape[0]):
+                at = &dealt[begins[piece, k + 1]]
+                while at < &dealt[ends[piece, k + 1]]:
+                    n = read_dealt(&at, &dealt[ends[piece, k + 1]], texts)
+                    coder.number(texts, n, &codes[row])
+                    row += n
+            n_labels[k] = coder.end_group(True, &codes[offsets[k]], row - offsets[k])
+    found[start] = coder.packed()
 
 
 def join_packed(list parts):
