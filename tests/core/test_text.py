@@ -68,7 +68,10 @@ def test_many_labels_on_threads(layout, pattern):
 def test_labels_within_fits(layout):
     rng = np.random.default_rng(1)
     fit = rng.choice([0, 1, 2, 3, np.nan], 9000, p=[0.7, 0.2, 0.05, 0.01, 0.04])
-    texts = [[None, " "][number] if number < 2 else f"subject {number}" for number in rng.integers(0, 2000, 9000)]
+    texts = [
+        [None, " "][number] if number < 2 else f"subject {number}" + "." * (300 if number % 97 == 0 else 0)
+        for number in rng.integers(0, 2000, 9000)
+    ]
     frame = Frame({"fit": fit, "who": LAYOUTS[layout](texts)}, runner=Runner(threads=2))
     groups = frame.groups("fit")
     labels = frame.labels_within("who", "groups", groups)
@@ -108,10 +111,10 @@ def test_clean_labels_raise_no_alarm(texts):
 
 def test_doubtful_subjects_are_told_of_within_a_fit_only():
     def read(sites):
-        frame = Frame({"site": sites, "who": ["ann", "Ann", "bo", "cy"]})
+        frame = Frame({"site": sites + [0] * 200, "who": ["ann", "Ann", "bo", "cy", *(f"p{i}" for i in range(200))]})
         return frame.labels_within("who", "groups", frame.groups("site"))
 
-    assert read([0, 1, 0, 1]).n_levels == 4
+    assert read([0, 1, 0, 1]).n_levels == 204
     with pytest.warns(ct.DataWarning, match=r"'who'.*Ann"):
         read([0, 0, 1, 1])
 

@@ -18,7 +18,7 @@ from .groups import Groups, group_rows
 from .labels import ONE_THREAD, Labels, as_labels
 from .levels import as_index
 from .lookalikes import check_text
-from .text import code_text, code_text_within
+from .text import code_text, code_text_within, has_few_labels
 from .times import order_times
 
 _SEPARATORS = {";": "';'", "\t": "tabs", ",": "commas", "|": "'|'"}
@@ -94,11 +94,15 @@ class Frame:
         """
         values = self.values(name, argument)
         strings = None if groups.batch.size < 2 or name in self._labels else as_text(values)
-        if strings is None:
+        if strings is not None and isinstance(values, np.ndarray) and values.dtype == object:
+            self._values[name] = strings  # so that Python's strings are visited once
+        if strings is None or has_few_labels(strings):
             whole = self.labels(name, argument)
             codes = groups.sort_codes(whole)
             return Labels(codes, whole.lazy_levels, whole.categorical, whole.ordered, complete=whole.complete)
-        coded = code_text_within(strings, None if groups.order is None else groups.compact, groups.offsets, self.runner)
+        coded = code_text_within(
+            strings, None if groups.places is None else groups.compact, groups.offsets, self.runner
+        )
         nan_is_missing = isinstance(values, np.ndarray) and values.dtype.kind != "O"
         blank = check_text(
             coded.levels, coded.firsts, describe(name, argument), self.runner, nan_is_missing=nan_is_missing

@@ -12,7 +12,7 @@ from .._core.runner import Runner
 from .._core.types import Indices
 from .._kernels import grouping
 from .labels import ONE_THREAD, Labels, rank_integers
-from .pieces import sort_rows, take_rows
+from .pieces import Sorting, widen
 
 
 class Groups:
@@ -26,30 +26,34 @@ class Groups:
     @cached_property
     def codes(self) -> Indices | None:
         """Each row's group, -1 where its key is missing. None if there is no key."""
-        return None if self.compact is None else take_rows(self.compact, None, self.runner, widen=True)
+        return None if self.compact is None else widen(self.compact, self.runner)
 
     @cached_property
-    def _sorted(self) -> tuple[Indices | None, Indices]:
-        if self.compact is None:
-            return None, np.array([0, self.n_rows], np.int64)
-        return sort_rows(self.compact, self.batch.size, self.runner)
+    def sorting(self) -> Sorting | None:
+        """None if there is no key."""
+        return None if self.compact is None else Sorting(self.compact, self.batch.size, self.runner)
+
+    @property
+    def places(self) -> Indices | None:
+        """Each row's place among the sorted rows, or -1. None if they stand so already."""
+        return None if self.sorting is None else self.sorting.places
 
     @property
     def order(self) -> Indices | None:
         """The rows, group by group and in their own order within each. None if they stand so already."""
-        return self._sorted[0]
+        return None if self.sorting is None else self.sorting.order
 
     @property
     def offsets(self) -> Indices:
         """Group k is the sorted rows [offsets[k], offsets[k + 1])."""
-        return self._sorted[1]
+        return np.array([0, self.n_rows], np.int64) if self.sorting is None else self.sorting.offsets
 
     def sort(self, values: np.ndarray) -> np.ndarray:
         """A column, or a matrix of rows, in the order of the groups."""
-        return take_rows(values, self.order, self.runner)
+        return np.ascontiguousarray(values) if self.sorting is None else self.sorting.sort(values)
 
     def sort_codes(self, labels: Labels) -> Indices:
-        return take_rows(labels.compact, self.order, self.runner, widen=True)
+        return widen(labels.compact, self.runner) if self.sorting is None else self.sorting.sort_codes(labels.compact)
 
 
 def group_rows(keys: Sequence[Labels], n_rows: int, runner: Runner = ONE_THREAD) -> Groups:

@@ -192,7 +192,7 @@ def _from_frame(
         weightless = either(weightless, None if values[argument].all() else values[argument] == 0)
     panel = Panel(tuple(column_list(by)), labels.get(subject or ""), {**labels, **times}.get("time"))
     design = build_design(
-        parsed, frame, response=many is None, absent=absent, weightless=weightless, order=groups.order, panel=panel
+        parsed, frame, response=many is None, absent=absent, weightless=weightless, sorting=groups.sorting, panel=panel
     )
     if design.offset is not None:
         values["offset"] = design.offset + values["offset"] if "offset" in values else design.offset
@@ -256,7 +256,7 @@ def _parse(
 
 def _in_frame_order(absent: Flags | None, groups: Groups) -> Flags | None:
     """Flags on the sorted rows as flags on the frame's, set also where a row has no key."""
-    if groups.order is None or (absent is None and not groups.batch.n_unkeyed):
+    if groups.places is None or (absent is None and not groups.batch.n_unkeyed):
         return absent
     whole = np.ones(groups.n_rows, bool)
     whole[groups.order] = False if absent is None else absent

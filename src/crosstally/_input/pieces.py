@@ -1,6 +1,6 @@
 """Passes over all the rows of a column, shared among the threads."""
 
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from .._kernels import grouping
 _LEAST_PIECE = 100_000
 
 # Nanoseconds a row, for the runner.
-_COUNTING, _PLACING, _TAKING = 1, 4, 3
+_COUNTING, _PUTTING = 1, 3
 
 
 def offsets_of(sizes: Indices) -> Indices:
@@ -27,37 +27,71 @@ def cut_rows(n_rows: int, runner: Runner, per_piece: int = 0) -> Indices:
     return np.arange(n_pieces + 1) * n_rows // n_pieces if n_pieces > 1 else np.array([0, n_rows], np.int64)
 
 
-def sort_rows(codes: np.ndarray, n_groups: int, runner: Runner) -> tuple[Indices | None, Indices]:
-    """A stable counting sort: the rows in order (None if they are already), and each group's offset.
+class Sorting:
+    """A stable counting sort of rows by their codes. Rows with the code -1 are left out.
 
-    Rows with the code -1 are left out.
+    Columns are read in order and written to their places, which is twice as quick as fetching each place's row.
     """
-    offsets = grouping.sorted_offsets(codes, n_groups)
-    if offsets is not None:
-        return None, offsets
-    cuts = cut_rows(len(codes), runner, n_groups)
-    n_pieces, piece = len(cuts) - 1, int(cuts[1])
-    counts = np.zeros((n_pieces, n_groups + 1), np.int64)
-    count = partial(grouping.count_chunk, codes=codes, cuts=cuts, counts=counts)
-    runner.run(count, n_pieces, cost=_COUNTING * piece, step=1, quiet=True)
-    offsets = grouping.start_cursors(counts)
-    order = np.empty(offsets[-1], np.int64)
-    place = partial(grouping.place_chunk, codes=codes, cuts=cuts, cursors=counts, order=order)
-    runner.run(place, n_pieces, cost=_PLACING * piece, step=1, quiet=True)
-    return order, offsets
+
+    def __init__(self, codes: np.ndarray, n_groups: int, runner: Runner) -> None:
+        self.runner = runner
+        #: Each row's place, or -1. None if the rows stand in order already.
+        self.places: Indices | None = None
+        offsets = grouping.sorted_offsets(codes, n_groups)
+        #: Group k is the sorted rows [offsets[k], offsets[k + 1]).
+        self.offsets = self._place(codes, n_groups) if offsets is None else offsets
+
+    @cached_property
+    def order(self) -> Indices | None:
+        """The row in each place. None if they stand in order already."""
+        if self.places is None:
+            return None
+        order = np.empty(self.offsets[-1], np.int64)
+        kernel = partial(grouping.put_chunk, values=self.places, places=self.places, out=order, numbering=True)
+        self.runner.run(kernel, len(self.places), cost=_PUTTING, quiet=True)
+        return order
+
+    def sort(self, values: np.ndarray) -> np.ndarray:
+        """A column, or a matrix of rows, in that order and contiguous. It may be `values` itself."""
+        if self.places is None:
+            return np.ascontiguousarray(values)
+        if values.ndim != 1 or values.dtype not in (np.int64, np.float64):
+            return values.take(self.order, axis=0)
+        return self.sort_codes(np.ascontiguousarray(values).view(np.int64)).view(values.dtype)
+
+    def sort_codes(self, codes: np.ndarray) -> Indices:
+        """As `sort`, with 64 bits."""
+        return (
+            widen(codes, self.runner)
+            if self.places is None
+            else _put(codes, self.places, self.offsets[-1], self.runner)
+        )
+
+    def _place(self, codes: np.ndarray, n_groups: int) -> Indices:
+        cuts = cut_rows(len(codes), self.runner, n_groups)
+        n_pieces, cost = len(cuts) - 1, _COUNTING * int(cuts[1])
+        counts = np.zeros((n_pieces, n_groups + 1), np.int64)
+        count = partial(grouping.count_chunk, codes=codes, cuts=cuts, counts=counts)
+        self.runner.run(count, n_pieces, cost=cost, step=1, quiet=True)
+        offsets = grouping.start_cursors(counts)
+        self.places = np.empty(len(codes), np.int64)
+        place = partial(grouping.place_chunk, codes=codes, cuts=cuts, cursors=counts, places=self.places)
+        self.runner.run(place, n_pieces, cost=2 * cost, step=1, quiet=True)
+        return offsets
 
 
-def take_rows(values: np.ndarray, order: Indices | None, runner: Runner, *, widen: bool = False) -> np.ndarray:
-    """``values[order]``, contiguous; `values` itself if `order` is None. `widen` makes 32-bit codes 64-bit ones."""
-    widened = widen and values.dtype == np.int32
-    if order is None and not widened:
-        return np.ascontiguousarray(values)
-    if values.ndim != 1 or not (widened or values.dtype in (np.int64, np.float64)):
-        taken = values if order is None else values.take(order, axis=0)
-        return taken.astype(np.int64) if widened else taken
-    out = np.empty(len(values if order is None else order), np.int64 if widened else values.dtype)
-    source = np.ascontiguousarray(values)
-    source = source if widened else source.view(np.int64)
-    kernel = partial(grouping.take_chunk, values=source, order=order, out=out.view(np.int64))
-    runner.run(kernel, len(out), cost=_TAKING, quiet=True)
+def sort_rows(codes: np.ndarray, n_groups: int, runner: Runner) -> tuple[Indices | None, Indices]:
+    """The `order` and the `offsets` of a `Sorting`."""
+    sorting = Sorting(codes, n_groups, runner)
+    return sorting.order, sorting.offsets
+
+
+def widen(codes: np.ndarray, runner: Runner) -> Indices:
+    return np.ascontiguousarray(codes) if codes.dtype == np.int64 else _put(codes, None, len(codes), runner)
+
+
+def _put(values: np.ndarray, places: Indices | None, size: int, runner: Runner) -> Indices:
+    out = np.empty(size, np.int64)
+    kernel = partial(grouping.put_chunk, values=np.ascontiguousarray(values), places=places, out=out)
+    runner.run(kernel, len(values), cost=_PUTTING, quiet=True)
     return out

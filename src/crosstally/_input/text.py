@@ -18,6 +18,9 @@ from .pieces import cut_rows, offsets_of
 #: Rows in a column of text; its codes have 32 bits.
 MAX_TEXT_ROWS = 2_000_000_000
 
+#: So few labels among so many rows are coded for the whole column, which is then the quicker way.
+_FEW_LABELS, _SAMPLE = 100, 4096
+
 # Nanoseconds a row or a label, for the runner.
 _CODING, _DEALING, _RENUMBERING, _SCREENING = 8, 4, 1, 15
 
@@ -42,6 +45,13 @@ def code_text(column: TextColumn, runner: Runner) -> CodedText:
     kernel = partial(grouping.renumber_chunk, codes=pieces.codes, cuts=cuts, firsts=pieces.firsts, table=whole.codes)
     runner.run(kernel, len(cuts) - 1, cost=_RENUMBERING * int(cuts[1]), step=1, quiet=True)
     return whole._replace(codes=pieces.codes)
+
+
+def has_few_labels(column: TextColumn) -> bool:
+    """Whether the first rows suggest that one table of all the labels would stay in the cache."""
+    cuts = np.array([0, min(len(column), _SAMPLE)], np.int64)
+    sample = _code(partial(text.code_chunk, column=column, cuts=cuts, sort=False), cuts, Runner(threads=1))
+    return len(sample.levels) <= _FEW_LABELS
 
 
 def code_text_within(column: TextColumn, groups: np.ndarray | None, offsets: Indices, runner: Runner) -> CodedText:

@@ -26,10 +26,11 @@ class Census(Sources):
         blank: Codes | None,
         y: Floats | None,
         y_starts: Indices | None,
+        design: Floats | None,
     ) -> None: ...
 
 def design_chunk(
-    work: Floats, start: int, stop: int, *, recipe: Recipe, order: Indices | None, blank: Codes | None, out: Floats
+    work: Floats, start: int, stop: int, *, recipe: Recipe, places: Indices | None, blank: Codes | None, out: Floats
 ) -> None: ...
 def census_chunk(work: Floats, start: int, stop: int, *, census: Census, present: Codes, means: Floats) -> None: ...
 def null_space_chunk(

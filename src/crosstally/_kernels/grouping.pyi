@@ -8,10 +8,17 @@ def sorted_offsets(codes: np.ndarray, n_groups: int) -> Indices | None: ...
 def count_chunk(work: Floats, start: int, stop: int, *, codes: np.ndarray, cuts: Indices, counts: Indices) -> None: ...
 def start_cursors(counts: Indices) -> Indices: ...
 def place_chunk(
-    work: Floats, start: int, stop: int, *, codes: np.ndarray, cuts: Indices, cursors: Indices, order: Indices
+    work: Floats, start: int, stop: int, *, codes: np.ndarray, cuts: Indices, cursors: Indices, places: Indices
 ) -> None: ...
-def take_chunk(
-    work: Floats, start: int, stop: int, *, values: np.ndarray, order: Indices | None, out: Indices
+def put_chunk(
+    work: Floats,
+    start: int,
+    stop: int,
+    *,
+    values: np.ndarray,
+    places: Indices | None,
+    out: Indices,
+    numbering: bool = False,
 ) -> None: ...
 def renumber_chunk(
     work: Floats,

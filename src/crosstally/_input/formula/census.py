@@ -79,7 +79,9 @@ def take_census(design: Design, rows: FitRows, offset: Floats | None, runner: Ru
         else:
             numbers[key] = data
     crossings += [crossing([column]) for column in labels.values()]
-    averaged = [source(column) for column in (*numbers.values(), *(() if offset is None else (offset,)))]
+    columns = _plain_columns(design) if design.sorted else {}
+    averaged = [-1 - columns[key] if key in columns else source(column) for key, column in numbers.items()]
+    averaged += [] if offset is None else [source(offset)]
 
     ends = np.cumsum([0, *(math.prod(size for _, size in own) for own in crossings)])
     n_fits = len(rows.sizes)
@@ -89,6 +91,7 @@ def take_census(design: Design, rows: FitRows, offset: Floats | None, runner: Ru
         crossings=crossings,
         averaged=averaged,
         blank=design.blank,
+        design=design.X,
         **rows._asdict(),
     )
     cost = 100 + 2 * (1 + len(averaged)) * float(rows.sizes.sum()) / max(n_fits, 1)
@@ -102,3 +105,12 @@ def take_census(design: Design, rows: FitRows, offset: Floats | None, runner: Ru
     by_variable = {key: means[:, j].copy() for j, key in enumerate(numbers)}
     mean_offset = None if offset is None else means[:, -1].copy()
     return Census(celled, found[:, : ends[len(celled)]].view(bool), present, by_variable, mean_offset)
+
+
+def _plain_columns(design: Design) -> dict[Key | None, int]:
+    """The numbers that are columns of the design as they stand, and where."""
+    found = {}
+    for term in design.terms.terms:
+        if len(term.factors) == len(term.columns) == 1 and term.blocks[0].scale == 1:
+            found[design.terms.factors[min(term.factors)].expression.column] = term.columns[0]
+    return found

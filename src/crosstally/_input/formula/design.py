@@ -8,11 +8,12 @@ import numpy as np
 
 from ..._core.partition import PARTITION
 from ..._core.status import warn
-from ..._core.types import Codes, Flags, Floats, Indices
+from ..._core.types import Codes, Flags, Floats
 from ..._kernels.design import EMPTY_ROW, MISSING_ROW
 from ..columns import holds_numbers
 from ..frames import Frame, describe, refuse_missing
 from ..labels import Labels, find_labels
+from ..pieces import Sorting
 from .expressions import Expression, Lag, State
 from .matrix import build_matrix
 from .parsing import Formula, parse
@@ -37,6 +38,8 @@ class Design:
     values: dict[int, Value]
     #: Not 0 in a row that no fit uses; None if there is none.
     blank: Codes | None
+    #: Whether `X` stands in the order of the fits.
+    sorted: bool
 
 
 def build_design(
@@ -46,7 +49,7 @@ def build_design(
     response: bool = True,
     absent: Flags | None = None,
     weightless: Flags | None = None,
-    order: Indices | None = None,
+    sorting: Sorting | None = None,
     panel: Panel | None = None,
 ) -> Design:
     """Evaluate `formula`, which has a left side only if `response`.
@@ -57,8 +60,8 @@ def build_design(
     ----------
     absent, weightless
         The rows that the call drops on other grounds, and those that it leaves out without counting them.
-    order
-        The rows of `X`; by default all, as they stand.
+    sorting
+        That of the rows of `X`; by default they stand as in the frame.
     """
     parsed = parse(formula, frame) if isinstance(formula, str) else formula
     if bool(parsed.left) != response:
@@ -103,11 +106,11 @@ def build_design(
         blank = np.where(unused, np.uint8(EMPTY_ROW), np.uint8(0))
         if absent is not None:
             blank[absent] = MISSING_ROW
-    X = build_matrix(term_list, factors, factor_values, frame.n_rows, frame.runner, order=order, blank=blank)
+    X = build_matrix(term_list, factors, factor_values, frame.n_rows, frame.runner, sorting=sorting, blank=blank)
     offset = sum_offsets(parsed.offsets, [values[offset] for offset in parsed.offsets])
     if weightless is not None:  # no term was evaluated there, and such a row is not to be counted as dropped
         y, trials, offset = (c if c is None else np.where(blank == EMPTY_ROW, 0, c) for c in (y, trials, offset))
-    return Design(y, trials, offset, X, terms, data, factor_values, blank)
+    return Design(y, trials, offset, X, terms, data, factor_values, blank, sorting is not None)
 
 
 class _Reader:

@@ -7,8 +7,9 @@ from functools import partial
 import numpy as np
 
 from ..._core.runner import Runner
-from ..._core.types import Codes, Flags, Floats, Indices
+from ..._core.types import Codes, Flags, Floats
 from ..._kernels import design
+from ..pieces import Sorting
 from .structure import Factor, Term, codings
 from .values import Numbers, Value
 
@@ -25,10 +26,10 @@ def build_matrix(
     n_rows: int,
     runner: Runner,
     *,
-    order: Indices | None = None,
+    sorting: Sorting | None = None,
     blank: Codes | None = None,
 ) -> Floats:
-    """The columns of `terms`, for all rows or those of `order`. `blank` marks rows that get NaN or 0 throughout."""
+    """The columns of `terms`, with the rows as `sorting` puts them. `blank` marks rows that get NaN or 0 throughout."""
     sources: list[np.ndarray] = []
     tables: list[Floats] = [np.zeros(1)]  # so that a code of -1 reads inside them
     atoms: dict[tuple[int, bool], list[tuple[int, int]]] = {}
@@ -58,13 +59,14 @@ def build_matrix(
 
     blocks = [block for term in terms for block in term.blocks]
     columns = [(b.scale, c) for b in blocks for c in itertools.product(*(atoms[part] for part in reversed(b.parts)))]
-    out = np.empty((n_rows if order is None else len(order), len(columns)))
+    places = None if sorting is None else sorting.places
+    out = np.empty((n_rows if sorting is None else sorting.offsets[-1], len(columns)))
     recipe = design.Recipe(
         sources=[np.ascontiguousarray(source) for source in sources],
         tables=np.concatenate(tables),
         columns=columns,
     )
-    kernel = partial(design.design_chunk, recipe=recipe, order=order, blank=blank, out=out)
-    cost = 1 + len(columns) + (0 if order is None else 3 * len(sources))
-    runner.run(kernel, len(out), cost=cost, work=recipe.work_size(), quiet=True)
+    kernel = partial(design.design_chunk, recipe=recipe, places=places, blank=blank, out=out)
+    cost = 1 + len(columns) + (0 if places is None else 4)
+    runner.run(kernel, n_rows, cost=cost, work=recipe.work_size(), quiet=True)
     return out

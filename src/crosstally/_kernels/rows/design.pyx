@@ -1,10 +1,12 @@
 """A formula's design from the values of its factors, and what the rows of each fit hold."""
 
 from libc.math cimport NAN, fabs
-from libc.stdint cimport int32_t, int64_t, uint8_t
-from libc.string cimport memset
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
+from libc.string cimport memcpy, memset
 
-from common.arena cimport Arena, check_capacity, counting_arena, open_arena, take_doubles, take_indices
+from common.arena cimport Arena, check_capacity, counting_arena, open_arena, take_doubles
+from common.runs cimport fill
+from rows.sorting cimport code_t
 from rows.strings cimport prefetch
 
 import numpy as np
@@ -15,7 +17,7 @@ cdef extern from *:
 
 
 cdef enum:
-    BLOCK = 256      # rows that are gathered together, and stay in the first cache while their columns are made
+    BLOCK = 128      # rows that stay in the first cache while their columns are made
     ROWS_AHEAD = 32  # between asking for a row's memory and using it
     MISSING = 1
     EMPTY = 2
@@ -79,76 +81,56 @@ cdef class Recipe(Sources):
 
     def work_size(self):
         cdef Arena arena = counting_arena()
-        lay_out(&arena, self.n_sources)
+        take_doubles(&arena, self.scales.shape[0])
         return arena.used
 
 
-cdef struct Gathered:  # BLOCK rows of each source, in whichever is of its kind
-    double* numbers
-    int64_t* codes
-
-
-cdef Gathered lay_out(Arena* arena, Py_ssize_t n_sources) noexcept nogil:
-    return Gathered(take_doubles(arena, n_sources * BLOCK), take_indices(arena, n_sources * BLOCK))
-
-
-cdef void gather(const Source* source, const int64_t* order, Py_ssize_t first, Py_ssize_t n, Py_ssize_t end,
-                 double* numbers, int64_t* codes) noexcept nogil:
+cdef inline void times_table(double* column, const double* table, const code_t* codes, Py_ssize_t n) noexcept nogil:
+    """A level's 0 stays 0 beside an infinite number, which shows in another column."""
     cdef Py_ssize_t i
-    if source.numbers == NULL:
-        if order != NULL and source.narrow != NULL:
-            for i in range(n):
-                prefetch(source.narrow, order[min(first + i + ROWS_AHEAD, end - 1)] * sizeof(int32_t))
-                codes[i] = source.narrow[order[first + i]]
-        else:
-            for i in range(n):
-                codes[i] = code_at(source, first + i if order == NULL else order[first + i])
-    elif order == NULL:
-        for i in range(n):
-            numbers[i] = source.numbers[first + i]
-    else:
-        for i in range(n):
-            prefetch(source.numbers, order[min(first + i + ROWS_AHEAD, end - 1)] * sizeof(double))
-            numbers[i] = source.numbers[order[first + i]]
+    cdef uint64_t bits
+    cdef double product
+    for i in range(n):  # by a mask, since a branch on the levels is never foreseen
+        product = column[i] * table[codes[i]]
+        memcpy(&bits, &product, 8)
+        bits &= -<uint64_t> (table[codes[i]] != 0)
+        memcpy(&column[i], &bits, 8)
 
 
-def design_chunk(double[::1] work, Py_ssize_t start, Py_ssize_t stop, *, Recipe recipe, const int64_t[::1] order,
+def design_chunk(double[::1] work, Py_ssize_t start, Py_ssize_t stop, *, Recipe recipe, const int64_t[::1] places,
                  const uint8_t[::1] blank, double[:, ::1] out):
-    """Fill the rows [start, stop) of `out`, from those of the sources that `order` gives unless it is None."""
-    cdef Arena arena = open_arena(work)
-    cdef Gathered block = lay_out(&arena, recipe.n_sources)
+    """Write the rows [start, stop) of the sources to `out`: at their `places` unless that is None, and nowhere for -1."""
     cdef double[BLOCK] column
-    cdef Py_ssize_t i, j, atom, n, at, p = out.shape[1]
-    cdef const int64_t* rows = NULL
-    cdef const double* table
-    cdef uint8_t mark
-    cdef bint blanks = blank is not None
+    cdef double* to[BLOCK]
+    cdef Py_ssize_t i, j, atom, n, p = out.shape[1]
+    cdef const Source* source
+    cdef bint blanks = blank is not None, placed = places is not None
+    cdef Arena arena = open_arena(work)
+    cdef double* nowhere = take_doubles(&arena, p)
     check_capacity(&arena)
-    if order is not None:
-        rows = &order[0]
     with nogil:
         while start < stop:
             n = min(stop - start, BLOCK)
-            for j in range(recipe.n_sources):
-                gather(&recipe.sources[j], rows, start, n, stop, block.numbers + j * BLOCK, block.codes + j * BLOCK)
+            for i in range(n):
+                to[i] = &out[start + i, 0] if not placed else &out[places[start + i], 0] if places[start + i] >= 0 else nowhere
+            for i in range(n if placed else 0):
+                prefetch(to[i], (p - 1) * <Py_ssize_t> sizeof(double))
             for j in range(p):
-                for i in range(n):
-                    column[i] = recipe.scales[j]
+                fill(column, n, recipe.scales[j])
                 for atom in range(recipe.first_atom[j], recipe.first_atom[j + 1]):
-                    at = recipe.atom_source[atom] * BLOCK
-                    if recipe.atom_table[atom] < 0:
+                    source = &recipe.sources[recipe.atom_source[atom]]
+                    if source.numbers != NULL:
                         for i in range(n):
-                            column[i] *= block.numbers[at + i]
+                            column[i] *= source.numbers[start + i]
+                    elif source.narrow != NULL:
+                        times_table(column, &recipe.tables[recipe.atom_table[atom]], source.narrow + start, n)
                     else:
-                        table = &recipe.tables[recipe.atom_table[atom]]
-                        for i in range(n):  # a level's 0 stays 0 beside an infinite number, which shows elsewhere
-                            column[i] = 0 if table[block.codes[at + i]] == 0 else column[i] * table[block.codes[at + i]]
+                        times_table(column, &recipe.tables[recipe.atom_table[atom]], source.wide + start, n)
                 for i in range(n):
-                    out[start + i, j] = column[i]
+                    to[i][j] = column[i]
             for i in range(n if blanks else 0):
-                mark = blank[start + i if rows == NULL else rows[start + i]]
-                for j in range(p if mark else 0):
-                    out[start + i, j] = NAN if mark == MISSING else 0
+                if blank[start + i]:
+                    fill(to[i], p, NAN if blank[start + i] == MISSING else 0)
             start += n
 
 
@@ -158,18 +140,21 @@ cdef class Census(Sources):
     Fit k has `sizes[k]` rows from `starts[k]` on: those of the sources, or those entries of `order` unless it is None.
     It uses those that `blank` does not mark, and whose entry of `y` from `y_starts[k]` on is not NaN; either may be None.
     A crossing is a list of pairs: a source, and how many codes it has. The first varies fastest.
+    What is `averaged` is a source; or, as -1 - j, the column j of `design`, whose rows stand as `order` lists them.
     """
 
     cdef const int64_t[::1] order, starts, sizes, y_starts
     cdef const uint8_t[::1] blank
     cdef const double[::1] y
+    cdef const double[:, ::1] design
     cdef int64_t[::1] first_part, part_source, part_size, averaged
     cdef bint ordered, blanks, responds
 
     def __init__(self, *, list sources, list crossings, list averaged, const int64_t[::1] order,
                  const int64_t[::1] starts, const int64_t[::1] sizes, const uint8_t[::1] blank, const double[::1] y,
-                 const int64_t[::1] y_starts):
+                 const int64_t[::1] y_starts, const double[:, ::1] design):
         self.hold(sources)
+        self.design = design
         self.order, self.starts, self.sizes, self.blank, self.y, self.y_starts = order, starts, sizes, blank, y, y_starts
         self.ordered, self.blanks, self.responds = order is not None, blank is not None, y is not None
         self.first_part = np.array([0, *[len(own) for own in crossings]], np.int64).cumsum()
@@ -202,16 +187,17 @@ cdef class Census(Sources):
         if n_absent == n_cells:  # a fit with no rows fails on its own
             memset(present, 1, n_cells)
 
-    cdef double average(self, Py_ssize_t k, const double* numbers) noexcept nogil:
+    cdef double average(self, Py_ssize_t k, Py_ssize_t what) noexcept nogil:
         cdef Py_ssize_t i, n = 0, last = self.starts[k] + self.sizes[k] - 1
         cdef int64_t row
         cdef double total = 0
+        cdef const double* numbers = self.sources[max(what, 0)].numbers
         for i in range(self.sizes[k]):
-            if self.ordered:
+            if self.ordered and what >= 0:
                 prefetch(numbers, self.order[min(self.starts[k] + i + ROWS_AHEAD, last)] * sizeof(double))
             row = self.row_in_use(k, i)
             if row >= 0:
-                total, n = total + numbers[row], n + 1
+                total, n = total + (numbers[row] if what >= 0 else self.design[self.starts[k] + i, -1 - what]), n + 1
         return total / n if n else NAN
 
 
@@ -223,7 +209,7 @@ def census_chunk(double[::1] work, Py_ssize_t start, Py_ssize_t stop, *, Census 
         for k in range(start, stop):
             census.find_cells(k, &present[k, 0], present.shape[1])
             for j in range(means.shape[1]):
-                means[k, j] = census.average(k, census.sources[census.averaged[j]].numbers)
+                means[k, j] = census.average(k, census.averaged[j])
 
 
 def null_space_chunk(double[::1] work, Py_ssize_t start, Py_ssize_t stop, *, const double[:, ::1] vectors,

@@ -107,33 +107,35 @@ def start_cursors(int64_t[:, ::1] counts):
 
 
 def place_chunk(double[::1] work, Py_ssize_t start, Py_ssize_t stop, *, const code[::1] codes,
-                const int64_t[::1] cuts, int64_t[:, ::1] cursors, int64_t[::1] order):
-    """The second half: write each row's number at its group's cursor."""
+                const int64_t[::1] cuts, int64_t[:, ::1] cursors, int64_t[::1] places):
+    """The second half: each row's place among the sorted rows, or -1."""
     cdef Py_ssize_t i, k
     cdef int64_t* cursor
     with nogil:
         for k in range(start, stop):
             cursor = &cursors[k, 1]
             for i in range(cuts[k], cuts[k + 1]):
-                if i + ROWS_AHEAD < cuts[k + 1]:
-                    prefetch(&order[0], cursor[codes[i + ROWS_AHEAD]] * sizeof(int64_t))
-                if codes[i] >= 0:
-                    order[cursor[codes[i]]] = i
-                    cursor[codes[i]] += 1
+                places[i] = cursor[codes[i]] if codes[i] >= 0 else -1
+                cursor[codes[i]] += 1
 
 
-def take_chunk(double[::1] work, Py_ssize_t start, Py_ssize_t stop, *, const code[::1] values,
-               const int64_t[::1] order, int64_t[::1] out):
-    """``out = values[order]``, or a plain copy if `order` is None. Doubles go as their bits."""
+def put_chunk(double[::1] work, Py_ssize_t start, Py_ssize_t stop, *, const code[::1] values,
+              const int64_t[::1] places, int64_t[::1] out, bint numbering=False):
+    """``out[places] = values``, but for places of -1. Doubles go as their bits.
+
+    If `numbering`, the rows' numbers go in place of the values. With no `places` it is a plain copy.
+    """
     cdef Py_ssize_t i
-    with nogil:
-        if order is None:
+    if places is None:
+        with nogil:
             for i in range(start, stop):
                 out[i] = values[i]
-        else:
-            for i in range(start, stop):
-                prefetch(&values[0], order[min(i + ROWS_AHEAD, stop - 1)] * sizeof(code))
-                out[i] = values[order[i]]
+        return
+    with nogil:
+        for i in range(start, stop):
+            prefetch(&out[0], places[min(i + ROWS_AHEAD, stop - 1)] * <Py_ssize_t> sizeof(int64_t))
+            if places[i] >= 0:
+                out[places[i]] = i if numbering else values[i]
 
 
 def renumber_chunk(double[::1] work, Py_ssize_t start, Py_ssize_t stop, *, int32_t[::1] codes,
@@ -247,5 +249,7 @@ def sort_rows(codes, n_groups):
     count_chunk(None, 0, 1, codes=codes, cuts=cuts, counts=counts)
     offsets = start_cursors(counts)
     order = np.empty(offsets[n_groups], np.int64)
-    place_chunk(None, 0, 1, codes=codes, cuts=cuts, cursors=counts, order=order)
+    places = np.empty(len(codes), np.int64)
+    place_chunk(None, 0, 1, codes=codes, cuts=cuts, cursors=counts, places=places)
+    put_chunk(None, 0, len(codes), values=np.arange(len(codes)), places=places, out=order)
     return order, offsets
