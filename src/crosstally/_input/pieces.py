@@ -5,7 +5,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from .._core.runner import Runner
-from .._core.types import Indices
+from .._core.types import Floats, Indices
 from .._kernels import grouping
 
 #: Rows that pay for a thread, and for joining its answer to the others'.
@@ -84,6 +84,19 @@ def sort_rows(codes: np.ndarray, n_groups: int, runner: Runner) -> tuple[Indices
     """The `order` and the `offsets` of a `Sorting`."""
     sorting = Sorting(codes, n_groups, runner)
     return sorting.order, sorting.offsets
+
+
+def take_rows(values: np.ndarray, order: Indices | None, runner: Runner) -> np.ndarray:
+    """``values[order]``, for numbers; `values` itself if `order` is None."""
+    if order is None:
+        return np.ascontiguousarray(values)
+    out = np.empty((len(order), *values.shape[1:]), values.dtype)
+
+    def take(work: Floats, start: int, stop: int) -> None:
+        values.take(order[start:stop], 0, out[start:stop], "clip")  # in that mode NumPy keeps no buffer, nor the GIL
+
+    runner.run(take, len(order), cost=2 * _PUTTING, quiet=True)
+    return out
 
 
 def widen(codes: np.ndarray, runner: Runner) -> Indices:

@@ -238,18 +238,3 @@ def tally_chunk(double[::1] work, Py_ssize_t start, Py_ssize_t stop, *, tables, 
                     elif table[i] >= 0:
                         n_dropped[k, table[i]] += 1
                 first += n
-
-
-def sort_rows(codes, n_groups):
-    """A stable counting sort on one thread: the rows in order (None if they are already), and each group's offset."""
-    offsets = sorted_offsets(codes, n_groups)
-    if offsets is not None:
-        return None, offsets
-    cuts, counts = np.array([0, len(codes)], np.int64), np.zeros((1, n_groups + 1), np.int64)
-    count_chunk(None, 0, 1, codes=codes, cuts=cuts, counts=counts)
-    offsets = start_cursors(counts)
-    order = np.empty(offsets[n_groups], np.int64)
-    places = np.empty(len(codes), np.int64)
-    place_chunk(None, 0, 1, codes=codes, cuts=cuts, cursors=counts, places=places)
-    put_chunk(None, 0, len(codes), values=np.arange(len(codes)), places=places, out=order)
-    return order, offsets
