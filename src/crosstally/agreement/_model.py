@@ -30,6 +30,7 @@ from .._inference.small_samples import check_inference
 from .._input.tables import INVALID_COUNTS, as_tables
 from .._input.tables_container import cell_axes
 from .._kernels import ipf
+from ..tables._design import MaskLike
 from ._model_fits import Cells, fit_model, probability_limits, read_cells
 from ._posterior import check_seed, small_sample_notes
 
@@ -151,8 +152,8 @@ def agreement_model(
     tables: TablesLike,
     model: ChanceModel | Literal["auto"] | None = None,
     *,
-    agree: TablesLike | None = None,
-    systematic: TablesLike | None = None,
+    agree: MaskLike | None = None,
+    systematic: MaskLike | None = None,
     constrain: bool = True,
     ndim: int = 2,
     inference: Inference = "asymptotic",

@@ -7,10 +7,10 @@ import numpy as np
 
 from .._core.runner import Runner
 from .._core.status import Status
-from .._core.types import Codes, Floats, Indices, Shape, TablesLike
+from .._core.types import Codes, Floats, Indices, Shape
 from .._input.tables import TableBatch
 from .._kernels import ipf
-from ..tables._design import design_for, mask_rows, read_model
+from ..tables._design import MaskLike, design_for, mask_rows, read_model
 from ._posterior import posterior_limits, prior_counts
 
 #: A drawn table is fitted to this relative error, which is far below the error of the draws themselves.
@@ -48,7 +48,7 @@ class Fits(NamedTuple):
             getattr(self, name)[positions] = getattr(other, name)[chosen]
 
 
-def read_cells(given: TableBatch, agree: TablesLike | None, systematic: TablesLike | None) -> Cells:
+def read_cells(given: TableBatch, agree: MaskLike | None, systematic: MaskLike | None) -> Cells:
     nowhere = np.zeros((1, *given.shape), bool)
     agreed = given.mask("diagonal" if agree is None else agree, "agree")
     biased = nowhere if systematic is None else given.mask(systematic, "systematic")
