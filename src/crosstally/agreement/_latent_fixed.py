@@ -7,7 +7,7 @@ import numpy as np
 
 from .._core.types import Floats
 from .._input.arrays import as_floats, has_labels
-from ._coding import as_index
+from .._input.whole_numbers import levels_index
 from ._latent_input import Answers
 
 #: How far fixed probabilities may be from summing to 1.
@@ -53,7 +53,7 @@ def _on_levels(given: Any, argument: str, answers: Answers, item: int, classes: 
 
     frame = as_labelled(given, argument, label_columns=True)
     frame = frame.to_frame().T.reset_index(drop=True) if isinstance(frame, pd.Series) else frame
-    levels = as_index(answers.levels[item]).rename("level")  # with a name, 0 and 1 count as labels
+    levels = levels_index(answers.levels[item]).rename("level")  # with a name, 0 and 1 count as labels
     if frame.columns.inferred_type == "string" and levels.inferred_type != "string":
         frame = frame.rename(columns=dict(zip(levels.astype(str), levels, strict=True)))  # as Polars must spell them
     if isinstance(given, Mapping):

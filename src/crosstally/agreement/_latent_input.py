@@ -13,7 +13,7 @@ from .._core.status import warn
 from .._core.types import Floats, Indices, TablesLike
 from .._input.arrays import as_array, flatten_batch
 from .._input.tables import as_tables
-from ._coding import Coded, code_array
+from .._input.whole_numbers import Coded, code_array
 from ._ratings import is_frame
 
 if TYPE_CHECKING:
@@ -68,7 +68,7 @@ def from_responses(responses: Any, runner: Runner) -> Answers:
         items, shape = tuple(frame.columns), (frame.n_rows, len(frame.columns))
         labelled = [frame.labels(name, "responses") for name in items]
         _warn_of_id(labelled, items)
-        columns = (Coded(c.compact, c.levels, c.ordered) for c in labelled)
+        columns = (Coded(c.compact, c.levels) for c in labelled)
     else:
         array = responses if isinstance(responses, np.ndarray) else as_array(responses, "responses")
         if array.dtype.kind in "US" and array is not responses:

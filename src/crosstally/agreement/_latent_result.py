@@ -10,7 +10,7 @@ from .._core.results import Result
 from .._core.status import Status
 from .._core.types import Floats, Index, PerFit, PerFitCount, PerFitFlag
 from .._inference.likelihood import Likelihood, response_fingerprint
-from ._coding import as_index
+from .._input.whole_numbers import levels_index
 from ._latent_rank import count_redundant
 
 if TYPE_CHECKING:
@@ -73,7 +73,7 @@ class LatentClassResult(Result):
     @property
     def levels(self) -> tuple[Index, ...]:
         """Each item's labels, along the last axis of its `conditional`."""
-        return tuple(map(as_index, self._levels))
+        return tuple(map(levels_index, self._levels))
 
     def conditional_frame(self) -> "pd.DataFrame":
         """`conditional` as a tidy frame, with a row per fit, class, item and level."""
@@ -82,8 +82,8 @@ class LatentClassResult(Result):
         frame = long_frame(self, axes, {"probability": np.concatenate(self.conditional, axis=-1)}, {})
         at = frame.shape[1] - 2
         slot = frame.iloc[:, at].to_numpy()
-        frame.isetitem(at, as_index([level for _, level in slots]).take(slot))
-        frame.insert(at, "item", as_index([item for item, _ in slots]).take(slot), allow_duplicates=True)
+        frame.isetitem(at, levels_index([level for _, level in slots]).take(slot))
+        frame.insert(at, "item", levels_index([item for item, _ in slots]).take(slot), allow_duplicates=True)
         return frame
 
     def _row_axes(self) -> dict[str, Any]:
