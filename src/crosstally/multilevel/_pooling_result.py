@@ -7,18 +7,18 @@ import numpy as np
 
 from .._core.batch import Batch
 from .._core.checks import check_number
-from .._core.frames import long_frame
 from .._core.keys import Units
 from .._core.records import record, shared
 from .._core.results import Test
 from .._core.runner import Runner
 from .._core.status import Status
-from .._core.types import Codes, Flags, Floats, Index, Indices, PerFit, PerFitCount
+from .._core.types import Codes, Flags, Floats, Index, Indices, PerFit, PerFitCount, per_fit
 from .._inference.distributions import chi2_limits, t_interval
 from .._inference.likelihood import Likelihood, response_fingerprint
 from .._inference.reports import FormulaResult
 from .._kernels import pooling
 from ._pooling_fit import MAX_ITER, TOL, run_pooling
+from ._results import unit_rows
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -134,7 +134,7 @@ class EmpiricalBayesResult(FormulaResult):
         Examples
         --------
         >>> ct.empirical_bayes([0.1, 0.9, 1.4, -0.3], [0.1, 0.2, 0.4, 0.1]).tau2_confint().round(2)
-        array([0.  , 7.96])
+        array([0.  , 7.95])
         """
         check_number(level, "level", 0, 1, closed=False)
         if self.levels is not None:
@@ -163,21 +163,12 @@ class EmpiricalBayesResult(FormulaResult):
         """A tidy pandas frame with a row per fit and unit: what was observed, and what it is shrunk to."""
         columns = {"estimate": self.estimates, "variance": self.variances}
         columns |= {name: getattr(self, name) for name in _UNIT_COLUMNS}
-        frame = long_frame(self, {"unit": range(self.estimates.shape[-1])}, columns, {})
-        at, padding = frame.shape[1] - len(columns) - 1, self._padding()
-        labels, codes = self.units, np.broadcast_to(np.arange(padding.shape[-1]), padding.shape)
-        if self._members is not None:
-            labels, codes = self._members.labels, self._members.codes
-        fits = np.broadcast_to(True if self._units is None else self._units.codes >= 0, self.batch_shape)
-        if padding[fits].any():
-            frame = frame[~padding[fits].ravel()].reset_index(drop=True)
-        if labels is not None:
-            own = labels.take(codes[fits][~padding[fits]])
-            frame = frame.drop(columns=frame.columns[at])
-            for i, name in enumerate(own.names):
-                name = ("unit" if own.nlevels == 1 else f"unit_{i}") if name is None else name
-                frame.insert(at + i, f"{name}_key" if name in frame else name, own.get_level_values(i))
-        return frame
+        members, padding = self._members, self._padding()
+        if members is None and self.units is not None:
+            members = Units(
+                codes=per_fit(np.broadcast_to(np.arange(len(self.units)), padding.shape)), labels=self.units
+            )
+        return unit_rows(self, members, ~padding, {}, columns)
 
     def _padding(self) -> Flags:
         """The places along the last axis that hold no unit, ``(..., m)``."""

@@ -67,13 +67,13 @@ def forest(
     return ax
 
 
-def _shown_units(fit: Any) -> tuple[Flags, pd.Index]:
+def _shown_units(fit: EmpiricalBayesResult | MultilevelResult) -> tuple[Flags, pd.Index]:
     """Which places of the fit hold a unit, and the labels of those."""
-    if getattr(fit, "_members", None) is not None:
+    if fit._members is not None:
         shown = fit._members.codes >= 0
         return shown, fit._members.labels.take(fit._members.codes[shown])
     shown = ~(fit._padding() if isinstance(fit, EmpiricalBayesResult) else np.isnan(fit.observed).all(axis=1))
-    return shown, (pd.RangeIndex(len(shown)) if getattr(fit, "units", None) is None else fit.units)[shown]
+    return shown, (pd.RangeIndex(len(shown)) if fit.units is None else fit.units)[shown]
 
 
 def _named(units: pd.Index, labels: Any, shown: Flags) -> pd.Index:
