@@ -42,7 +42,7 @@ class TableBatch:
     @property
     def names(self) -> tuple[Hashable, ...]:
         """Of the axes, None for one that has none; empty for an array."""
-        return tuple(axis.name for axis in self.levels or ())
+        return () if self.levels is None else tuple(axis.name for axis in self.levels)
 
     @property
     def ordered(self) -> bool:
@@ -62,7 +62,8 @@ class TableBatch:
         if exclude is None:
             return self
         mask = self.mask(exclude, argument)
-        return dataclasses.replace(self, exclude=mask if self.exclude is None else mask | self.exclude)
+        mask = mask if self.exclude is None else mask | self.exclude
+        return TableBatch(self.batch, self.counts, self.levels, mask, self.scales, self.units, self.argument)
 
     def mask(self, given: Any, argument: str) -> Flags:
         """Cells, with a leading axis of length 1 or one entry per table.

@@ -28,4 +28,5 @@ def mantel_haenszel_chunk(
     association: Floats,
     homogeneity: Floats,
     status: Codes,
+    association_status: Codes,
 ) -> None: ...

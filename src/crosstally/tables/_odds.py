@@ -219,6 +219,7 @@ def mantel_haenszel(
         )
     batch, m = found.batch, found.shape[0]
     estimate, se, status = batch.floats(), batch.floats(), batch.statuses()
+    test_status = batch.statuses()
     association, homogeneity = np.empty((3, batch.size)), np.empty((3, batch.size))
     kernel = partial(
         odds.mantel_haenszel_chunk,
@@ -228,10 +229,9 @@ def mantel_haenszel(
         association=association,
         homogeneity=homogeneity,
         status=status,
+        association_status=test_status,
     )
     runner.run(kernel, batch.size, cost=odds.mantel_haenszel_cost(m))
-    untested = np.where(status > Status.UNDEFINED, status, np.uint8(Status.UNDEFINED))
-    test_status = np.where((status <= Status.UNDEFINED) & np.isfinite(association[0]), np.uint8(Status.OK), untested)
 
     def explain(k: int, code: Status) -> str | None:
         if code == Status.UNDEFINED:

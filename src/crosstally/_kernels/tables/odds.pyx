@@ -105,7 +105,7 @@ def mantel_haenszel_cost(Py_ssize_t n_strata):
 
 def mantel_haenszel_chunk(double[::1] work, Py_ssize_t start, Py_ssize_t stop, *, const double[:, :, ::1] strata,
                           double[::1] estimate, double[::1] se, double[:, ::1] association,
-                          double[:, ::1] homogeneity, uint8_t[::1] status):
+                          double[:, ::1] homogeneity, uint8_t[::1] status, uint8_t[::1] association_status):
     """`strata` is (fits, m, 4). The rows of each test are its statistic, df and p-value."""
     cdef Py_ssize_t k = start, m = strata.shape[1]
     cdef Sums t
@@ -118,7 +118,9 @@ def mantel_haenszel_chunk(double[::1] work, Py_ssize_t start, Py_ssize_t stop, *
             store_first(&estimate[k], vlog(ratio), stop - k)
             store_first(&se[k], error, stop - k)
             # A stratum's count less its expectation is (ad - bc) / n.
-            write_test(association, k, stop - k, (t.r - t.s) / t.null_variance * (t.r - t.s), splat(1))
+            statistic = (t.r - t.s) / t.null_variance * (t.r - t.s)
+            write_test(association, k, stop - k, statistic, splat(1))
+            write_status(&association_status[k], stop - k, t.valid, less(splat(0), t.strata), is_finite(statistic))
             statistic = where(less(splat(1), t.strata), tarone(&strata[k, 0, 0], m, stop - k, ratio), splat(0))
             write_test(homogeneity, k, stop - k, statistic, t.strata - 1.0)
             write_status(&status[k], stop - k, t.valid, less(splat(0), t.strata),
