@@ -58,7 +58,7 @@ def _apply(function: Callable[[Any], Any], value: Any) -> Any:
 
 
 def _freeze(value: Any) -> Any:
-    if isinstance(value, Record):
+    if not isinstance(value, np.ndarray):
         return value
     if value.ndim == 0:
         return value[()]
@@ -80,9 +80,12 @@ class Record:
     _pickled_under: ClassVar[str] = "crosstally.stored"
 
     def __post_init__(self) -> None:
-        for name, value in self.__dict__.items():
-            if isinstance(value, (np.ndarray, tuple, dict)):
-                self.__dict__[name] = _apply(_freeze, value)
+        fields = self.__dict__
+        for name, value in fields.items():
+            if isinstance(value, np.ndarray):
+                fields[name] = _freeze(value)
+            elif isinstance(value, (tuple, dict)) and value != ():
+                fields[name] = _apply(_freeze, value)
 
     def __getstate__(self) -> dict[str, Any]:
         return {"format": FORMAT, "fields": self._fields()}
