@@ -1,4 +1,6 @@
-"""`variance_components` beside lme-python and lme4."""
+"""`variance_components` beside lme-python, glmm and lme4."""
+
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -56,6 +58,45 @@ def test_survey_cells(versus, cells, rows, goal):
     for own, other in zip(ours, theirs, strict=False):
         variance = {row[0]: row[3] for row in other.var_corr}
         assert_allclose(own.variance, [variance[name] for name in (*own.components[:-1], "Residual")], 0.02, 2e-5)
+
+
+@pytest.mark.parametrize(("labels", "goal"), [("integers", 4), ("text", None)])
+def test_one_fit_by_formula(versus, labels, goal):
+    """What a call costs around its fit. The peer makes no df either."""
+    peer, rng = pytest.importorskip("glmm"), np.random.default_rng(0)
+    a, b, x = rng.permutation(200) % 20, rng.permutation(200) % 10, rng.normal(size=200)
+    y = 0.4 * x + rng.normal(0, 0.7, 20)[a] + rng.normal(0, 0.7, 10)[b] + rng.normal(size=200)
+    data, formula = pd.DataFrame({"y": y, "x": x, "a": a, "b": b}), "y ~ x + (1 | a) + (1 | b)"
+    if labels == "text":
+        data = data.assign(a="a" + data["a"].astype(str), b="b" + data["b"].astype(str))
+    seconds, theirs = best_time(lambda: peer.fit(data, formula, satterthwaite=False), 200)
+    ours = versus(
+        f"REML, one fit by formula: 200 rows, two crossed factors as {labels}",
+        lambda: ct.variance_components(formula, data),
+        fits=1,
+        peer="glmm",
+        peer_seconds=seconds,
+        goal=goal,
+        rounds=200,
+    )
+    assert_allclose(ours.coef, theirs.beta, 1e-5)
+    assert ours.loglik == pytest.approx(theirs.loglik, abs=1e-6)
+
+
+@pytest.mark.parametrize(("cells", "rows"), [(3_000, 80), (600, 400)])
+def test_small_sample_inference(time_ratio, cells, rows):
+    quotes = price_quotes(cells, rows)
+    small, plain = fitter(quotes, inference="small-sample"), fitter(quotes)
+    workload = f"REML with Satterthwaite's df, survey cells of {rows} rows"
+    time_ratio("overhead", workload, lambda: small().df, plain, rounds=4, at_most=2)
+
+
+def test_many_factors(time_ratio):
+    """They leave the residual no df, so each fit must look for a set of them that fits exactly."""
+    rng = np.random.default_rng(0)
+    labels, y = rng.integers(0, 6, (13, 4, 40)), rng.normal(size=(4, 40))
+    many, few = (partial(ct.variance_components, y, random=list(labels[:k]), threads=1) for k in (13, 9))
+    time_ratio("overhead", "REML, 13 factors on 40 rows against 9", many, few, rounds=3, at_most=8)
 
 
 @pytest.mark.headline

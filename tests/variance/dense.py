@@ -12,12 +12,17 @@ def rank_of(matrix):
 
 
 class DenseModel:
-    """y, X, a label array per factor and weights. The weights are scaled to mean 1."""
+    """y, X, a label array per factor and weights. The weights are scaled to mean 1.
 
-    def __init__(self, y, X, labels, weights=None):
+    `values` has, for each factor, the covariate of which it is a random slope, or None.
+    """
+
+    def __init__(self, y, X, labels, weights=None, values=None):
         self.y, self.X = np.asarray(y, float), np.asarray(X, float)
         self.w = np.ones(len(y)) if weights is None else np.asarray(weights, float) / np.mean(weights)
         self.Z = [(np.asarray(given)[:, None] == np.unique(given)).astype(float) for given in labels]
+        if values is not None:
+            self.Z = [z if own is None else z * own[:, None] for z, own in zip(self.Z, values, strict=True)]
         self.parts = np.array([*(z @ z.T for z in self.Z), np.diag(1 / self.w)])
         self.contrasts = np.linalg.qr(self.X, mode="complete")[0][:, self.X.shape[1] :]
 
@@ -55,6 +60,14 @@ class DenseModel:
         v, p, inverse = self.covariance(variance), self.projection(variance), np.linalg.pinv(self.X)
         effects = [own * z.T @ p @ self.y for own, z in zip(variance, self.Z, strict=False)]
         return inverse @ (self.y - v @ p @ self.y), inverse @ (v - v @ p @ v) @ inverse.T, effects
+
+    def satterthwaite_df(self, variance, method, contrasts):
+        """With the variances at zero held there."""
+        inverse = np.linalg.pinv(self.X)
+        weights = contrasts @ inverse @ (np.eye(len(self.y)) - self.covariance(variance) @ self.projection(variance))
+        gradient, free = np.einsum("qa,iab,qb->qi", weights, self.parts, weights), variance > 0
+        cov = np.linalg.inv(self.derivatives(variance, method)[1]["observed"][np.ix_(free, free)])
+        return 2 * (gradient @ variance) ** 2 / np.einsum("qi,ij,qj->q", gradient[:, free], cov, gradient[:, free])
 
     def is_identified(self):
         patterns = (self.contrasts.T @ self.parts @ self.contrasts).reshape(len(self.parts), -1)
@@ -102,6 +115,20 @@ def simulate(rng, labels, variances, weighted=True):
     for name, variance in zip(labels, variances, strict=True):
         cell["y"] += rng.normal(0, variance**0.5, cell[name].max() + 1)[cell[name]]
     return cell
+
+
+def layouts(name):
+    """Labels that take each route through the equations: sparse columns, a dense tail, LAPACK."""
+    rng = np.random.default_rng(5)
+    n = 380 if name == "crossed" else 260
+    unit = rng.integers(0, 170, n)
+    return {
+        "nested": {"a": unit // 12, "b": unit // 3, "c": unit},
+        "deep": {"a": unit // 3, "b": unit // 2, "c": unit, "d": unit // 40},
+        "nested and crossed": {"a": rng.integers(0, 5, n), "b": unit // 3, "c": unit},
+        "crossed in blocks": {"a": unit // 10, "b": unit // 10 * 4 + rng.integers(0, 4, n), "c": unit // 2},
+        "crossed": {"a": rng.integers(0, 150, n), "b": unit, "c": rng.integers(0, 4, n)},
+    }[name]
 
 
 def random_cell(rng):

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import crosstally as ct
 from tests.helpers import frozen
-from tests.variance.dense import DenseModel, dense_model, random_problem, simulate
+from tests.variance.dense import DenseModel, dense_model, layouts, random_problem, simulate
 
 R = frozen(__file__, "components")
 QUOTES = pd.DataFrame(R["quotes"])
@@ -82,20 +82,6 @@ def test_definitions_on_random_cells(seed):
     for method in METHODS:
         fit = ct.variance_components(problem.formula, problem.cell, weights="w", method=method, information=information)
         assert_meets_definition(fit, model, problem.factors_in_use, method, information)
-
-
-def layouts(name):
-    """Labels that take each route through the equations: sparse columns, a dense tail, LAPACK."""
-    rng = np.random.default_rng(5)
-    n = 380 if name == "crossed" else 260
-    unit = rng.integers(0, 170, n)
-    return {
-        "nested": {"a": unit // 12, "b": unit // 3, "c": unit},
-        "deep": {"a": unit // 3, "b": unit // 2, "c": unit, "d": unit // 40},
-        "nested and crossed": {"a": rng.integers(0, 5, n), "b": unit // 3, "c": unit},
-        "crossed in blocks": {"a": unit // 10, "b": unit // 10 * 4 + rng.integers(0, 4, n), "c": unit // 2},
-        "crossed": {"a": rng.integers(0, 150, n), "b": unit, "c": rng.integers(0, 4, n)},
-    }[name]
 
 
 @pytest.mark.parametrize("method", METHODS)

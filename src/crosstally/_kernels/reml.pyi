@@ -65,7 +65,6 @@ class Answers:
         effects: Floats,
         effect_labels: Indices,
         effect_starts: Indices,
-        collinear: Indices,
         confounded: Indices,
         status: Codes,
         fingerprint: Floats | None = None,

@@ -9,19 +9,22 @@ import numpy as np
 from .._core.checks import check_choice
 from .._core.records import record, shared
 from .._core.results import Result
-from .._core.types import By, Floats, Index, Indices, PerFit, PerFitCount, per_fit
+from .._core.types import By, Floats, Indices, PerFit, PerFitCount, per_fit
 from .._inference.likelihood import Likelihood
-from .._inference.regression import RegressionResult
+from .._inference.reports import FormulaResult
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from .._input.groups import Groups
+    from .._input.levels import Levels
+
+_METHOD_NAMES = {"reml": "REML", "ml": "ML", "anova": "Type I ANOVA", "minque": "MINQUE(0)"}
 
 
 @record
-class VarianceComponentsResult(RegressionResult):
-    """The variances of random intercepts, with the fixed effects of a `RegressionResult`.
+class VarianceComponentsResult(FormulaResult):
+    """The variances of random intercepts, with the fixed effects of a `FormulaResult`.
 
     Attributes
     ----------
@@ -55,7 +58,10 @@ class VarianceComponentsResult(RegressionResult):
     _effect_starts: Indices
     _effects: Floats = shared()
     _effect_labels: Indices = shared()
-    _levels: tuple[Index, ...] = shared()
+    _levels: tuple["Levels", ...] = shared()
+    #: The free coefficients that a fit left out for lack of a level; None if no fit did.
+    _n_unused: PerFitCount | None = None
+    _fingerprint: Floats | None = None
 
     _title = "Variance components"
     _row_fields = ("variance", "variance_se")
@@ -132,21 +138,21 @@ class VarianceComponentsResult(RegressionResult):
     def to_frame(self, rows: Literal["components", "coef"] = "components") -> "pd.DataFrame":
         """A tidy pandas frame, with a row per fit and component, or per fit and coefficient."""
         if check_choice(rows, "rows", ("components", "coef")) == "coef":
-            return self._fixed_effects().to_frame()
+            return self._coef_rows()
         return Result.to_frame(self)
 
-    def summary(self) -> str:
-        """The text that printing shows."""
-        return "\n".join([Result.summary(self), *(part.summary() for part in self._further_parts())])
+    def _model(self) -> str:
+        return _METHOD_NAMES[self.method]
 
-    def _repr_html_(self) -> str:
-        return "".join([Result._repr_html_(self), *(part._repr_html_() for part in self._further_parts())])
+    def _summary_tables(self) -> list["pd.DataFrame"]:
+        tables = super()._summary_tables()
+        return [*tables, self._coef_table()] if self.names and not self.batch_shape else tables
 
-    def _further_parts(self) -> list[Result]:
-        return [self._fixed_effects()] if self.names and not self.batch_shape else []
-
-    def _fixed_effects(self) -> RegressionResult:
-        return _FixedEffects(status=self.status, keys=self.keys, names=self.names, coef=self.coef, cov=self.cov)
+    def _n_clusters(self) -> Indices | None:
+        """The levels of the factor with fewest, among those in the fit."""
+        if self.method not in ("reml", "ml"):
+            return None
+        return np.where(self.n_levels > 1, self.n_levels, np.expand_dims(self.n, -1)).min(axis=-1)
 
     def _key_groups(self, by: By) -> "Groups":
         from .._input.frames import Frame, column_list
@@ -163,10 +169,6 @@ class VarianceComponentsResult(RegressionResult):
     def _likelihood(self, argument: str) -> Likelihood:
         if self.method != "ml":
             raise ValueError(f"{argument} was fitted with method={self.method!r}; compare needs method='ml'")
-        n_parameters = self._n_free + np.sum(self.n_levels > 1, axis=-1) + 1
-        return Likelihood(-2 * self.loglik, n_parameters, "variance-components", self.n)
-
-
-@record
-class _FixedEffects(RegressionResult):
-    _title = "Fixed effects"
+        n_free = self._n_free - (0 if self._n_unused is None else self._n_unused)
+        n_parameters = n_free + np.sum(self.n_levels > 1, axis=-1) + 1
+        return Likelihood(-2 * self.loglik, n_parameters, "variance-components", self.n, self._fingerprint)

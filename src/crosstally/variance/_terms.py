@@ -1,19 +1,15 @@
 """The random terms of a call, from lme4's notation and from `random`, and the rows that they label."""
 
+import functools
 import re
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
-from typing import Any
-
-import numpy as np
-import pandas as pd
+from typing import Any, NamedTuple
 
 from .._core.checks import check_limit
+from .._core.runner import Runner
 from .._core.types import By, Missing
-from .._input.frames import Frame, column_list
-from .._input.groups import combine_labels
-from .._input.labels import Labels
-from .._input.observations import Column, Observations, read_observations
+from .._input.frames import Frame, column_list, is_frame
+from .._input.observations import Column, Observations, cross_columns, read_observations
 from .._kernels import reml
 
 #: Random factors in one model.
@@ -23,10 +19,10 @@ RESIDUAL = "residual"
 
 _TOKEN = re.compile(r"`[^`]*`|'[^']*'|\"[^\"]*\"|.", re.DOTALL)
 _NAME = r"`[^`]+`|[^`:/*+|(),~]+"
+_AS_FACTOR = re.compile(rf"\b(?:C|factor|as\.factor)\(\s*({_NAME})\s*\)")
 
 
-@dataclass(frozen=True)
-class Term:
+class Term(NamedTuple):
     """A random intercept for each combination of some columns."""
 
     name: Hashable
@@ -34,27 +30,34 @@ class Term:
 
 
 def read_model(
-    formula: Any, data: Any, random: Any, weights: Any, by: By, missing: Missing
+    formula: Any, data: Any, *, random: Any, weights: Any, by: By, responses: Any, missing: Missing, runner: Runner
 ) -> tuple[Observations, dict[Hashable, Column]]:
     """The rows of a call, and each factor's labels by its name."""
+    numbers = {"weights": weights, "offset": None}
+    read = functools.partial(
+        read_observations, numbers=numbers, by=by, responses=responses, missing=missing, runner=runner
+    )
     if not isinstance(formula, str):
+        if isinstance(data, str):
+            raise TypeError("formula comes first, and then data")
         arrays = _named_arrays(random)
         _check_names(list(arrays))
         labels = {f"random[{name!r}]": values for name, values in arrays.items()}
-        rows = read_observations(formula, data, numbers={"weights": weights}, labels=labels, by=by, missing=missing)
+        rows = read(formula, data, labels=labels)
         return rows, {name: _renamed(rows.labels[key], name) for name, key in zip(arrays, labels, strict=True)}
 
+    frame = Frame(data, missing, runner)
     fixed, terms = split_formula(formula)
-    terms += _listed_terms(random, Frame(data).columns)
+    terms += _listed_terms(random, frame)
     _check_names([term.name for term in terms])
     columns = dict.fromkeys(column for term in terms for column in term.columns)
     keys = {column: f"random factor {i}" for i, column in enumerate(columns, 1)}
-    labels = {key: column for column, key in keys.items()}
-    rows = read_observations(fixed, data, numbers={"weights": weights}, labels=labels, by=by, missing=missing)
-    return rows, {term.name: _crossed([rows.labels[keys[column]] for column in term.columns]) for term in terms}
+    rows = read(fixed, frame, labels={key: column for column, key in keys.items()})
+    return rows, {term.name: cross_columns([rows.labels[keys[column]] for column in term.columns]) for term in terms}
 
 
-def split_formula(formula: str) -> tuple[str, list[Term]]:
+@functools.lru_cache(maxsize=256)
+def split_formula(formula: str) -> tuple[str, tuple[Term, ...]]:
     """The formula without its terms such as ``(1 | a)``, and those terms."""
     fixed, group, terms, depth, barred = "", "", [], 0, False
     for match in _TOKEN.finditer(formula):
@@ -64,39 +67,51 @@ def split_formula(formula: str) -> tuple[str, list[Term]]:
         barred |= depth == 1 and token == "|" and group[0] == "("
         if depth:
             continue
+        if token == "|":
+            raise ValueError(f"formula must have each random term in brackets, as in 'y ~ x + (1 | a)': {formula!r}")
         before, after = fixed.rstrip(), formula[match.end() :].lstrip()
         if barred and not re.search(r"[\w`]$", before):  # or it holds a function's arguments
-            if not (before.endswith(("~", "+")) and after[:1] in ("", "+", "-")):
+            if not (before[-1:] in ("", "~", "+") and after[:1] in ("", "+", "-")):
                 raise ValueError(f"formula must add the random term {group} to its right side with '+'")
-            terms += _barred_terms(group)
+            terms += _barred_terms(group, "formula")
             fixed = before[:-1] if before.endswith("+") else f"{before} 1"
         else:
             fixed += group
         group, barred = "", False
-    return fixed + group, terms
+    return fixed + group, tuple(terms)
 
 
-def _barred_terms(group: str) -> list[Term]:
+def _barred_terms(group: str, argument: str) -> list[Term]:
     effect, _, grouping = group[1:-1].partition("|")
     if effect.strip() != "1":
-        raise ValueError(f"formula has the random slope {group}; only random intercepts such as (1 | a) can be fitted")
-    return _expand(grouping.removeprefix("|").strip(), "formula")
+        raise ValueError(
+            f"{argument} has the random slope {group}; only random intercepts such as (1 | a) can be fitted"
+        )
+    return _expand(grouping.removeprefix("|").strip(), argument)
 
 
-def _listed_terms(random: Any, columns: list[Hashable]) -> list[Term]:
+def _listed_terms(random: Any, frame: Frame) -> tuple[Term, ...]:
+    if random is None:
+        return ()
     if isinstance(random, Mapping | set | frozenset):
         raise TypeError(f"with a frame, random must be a list of column names, not a {type(random).__name__}")
     terms = []
     for item in column_list(random):
         if not isinstance(item, Hashable):
             raise TypeError(f"with a frame, random must name columns, not hold a {type(item).__name__}")
-        is_term = isinstance(item, str) and item not in columns
-        terms += _expand(item, "random") if is_term else [Term(item, (item,))]
-    return terms
+        if not isinstance(item, str) or frame.holds(item):
+            terms.append(Term(item, (item,)))
+        elif "|" in item:  # as nlme and metafor write it: "~ 1 | a/b"
+            text = item.strip().removeprefix("~").strip()
+            terms += _barred_terms(text if text.startswith("(") else f"({text})", "random")
+        else:
+            terms += _expand(item, "random")
+    return tuple(terms)
 
 
 def _expand(text: Any, argument: str) -> list[Term]:
-    """``a:b`` is one term, and ``a/b`` is a and then a:b."""
+    """``a:b`` is one term, and ``a/b`` is a and then a:b. Any column is taken as a factor, asked for or not."""
+    text = _AS_FACTOR.sub(r"\1", text)
     if not re.fullmatch(rf"\s*({_NAME})(\s*[:/]\s*({_NAME}))*\s*", text):
         raise ValueError(f"{argument} has the grouping {text!r}, which is not columns joined by ':' or '/'")
     terms, columns = [], []
@@ -108,10 +123,12 @@ def _expand(text: Any, argument: str) -> list[Term]:
 
 
 def _named_arrays(random: Any) -> dict[Hashable, Any]:
+    if not isinstance(random, Mapping) and is_frame(random):
+        random = {name: random[name] for name in Frame(random).columns}
     if isinstance(random, list | tuple):
         random = {f"z{i}": values for i, values in enumerate(random)}
     if random is not None and (not isinstance(random, Mapping) or any(values is None for values in random.values())):
-        raise TypeError("with (y, X) arrays, random must be a list of label arrays, or a dict of them by name")
+        raise TypeError("with (y, X) arrays, random must be a list of label arrays, or a dict or frame of them")
     return dict(random or {})
 
 
@@ -127,13 +144,3 @@ def _check_names(names: list[Hashable]) -> None:
 def _renamed(column: Column, name: Hashable) -> Column:
     assert column.levels is not None
     return Column(column.values, column.starts, column.levels.rename(name))
-
-
-def _crossed(columns: list[Column]) -> Column:
-    if len(columns) == 1:
-        return columns[0]
-    labels = [Labels(column.values, column.levels) for column in columns]
-    codes, members = combine_labels(labels)
-    levels = [found.levels for found in labels]
-    index = pd.MultiIndex(levels, members, names=[level.name for level in levels], verify_integrity=False)
-    return Column(np.ascontiguousarray(codes), columns[0].starts, index)

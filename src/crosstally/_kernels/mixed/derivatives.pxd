@@ -213,7 +213,7 @@ cdef inline void traces_over_dense(Differentiator* work, Derivatives* at) noexce
     cdef lane* squares = <lane*> work.column_squares
     cdef const double* row
     cdef lane part
-    cdef double total, trace
+    cdef double total, trace, penalty
     set_diagonal_aside(work)
     for u in range(pattern.size.sparse_components, pattern.size.k):
         fill_lanes(squares, blocks, 0)
@@ -221,9 +221,9 @@ cdef inline void traces_over_dense(Differentiator* work, Derivatives* at) noexce
         for i in range(pattern.first[u], pattern.first[u + 1]):
             trace += work.diagonal[i]
             total += work.diagonal[i] * work.diagonal[i]
-            row = eq.inverse + dense_row(pattern, i) + first
+            row, penalty = eq.inverse + dense_row(pattern, i) + first, eq.penalty[i]
             for b in range(blocks):
-                part = eq.penalty[i] * load(row + b * LANES)
+                part = penalty * load(row + b * LANES)
                 squares[b] += part * part
         at.trace[u] = trace
         for v in range(u, pattern.size.k):

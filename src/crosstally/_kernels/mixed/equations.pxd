@@ -119,16 +119,21 @@ cdef inline bint eliminate(Equations* eq, double pivot_tol, bint curvature) noex
 cdef inline void absorb(Equations* eq, bint curvature) noexcept nogil:
     """What the absorbed levels add to the cross-products within them. Z'WZ - sum(c c' / pivot) would cancel."""
     cdef Py_ssize_t i, first = eq.pattern.first_absorbed
-    cdef lane square, penalty, inverse_pivot, shrinkage
+    cdef const lane* squares = <const lane*> (eq.products.squares + first)
+    cdef const lane* inverse_squares = <const lane*> eq.products.inverse_squares
+    cdef const lane* penalties = <const lane*> (eq.penalty + first)
+    cdef lane* inverse_pivots = <lane*> (eq.inverse_pivot + first)
+    cdef lane* shrinkages = <lane*> (eq.shrinkage + first)
+    cdef OuterSums sums = eq.absorption
+    cdef lane pivot, inverse_pivot, shrinkage
     for i in range(padded(eq.pattern.size.absorbed) // LANES):
-        square, penalty = (<lane*> (eq.products.squares + first))[i], (<lane*> (eq.penalty + first))[i]
-        inverse_pivot = where(less(splat(0), penalty + square), recip(penalty + square), splat(0))
-        shrinkage = penalty * inverse_pivot
-        (<lane*> (eq.inverse_pivot + first))[i] = inverse_pivot
-        (<lane*> (eq.shrinkage + first))[i] = shrinkage
-        (<lane*> eq.absorption.factors[0])[i] = shrinkage * (<lane*> eq.products.inverse_squares)[i]
-        (<lane*> eq.absorption.factors[1])[i] = -shrinkage * shrinkage
-        (<lane*> eq.absorption.factors[2])[i] = -square * shrinkage * shrinkage * shrinkage
+        pivot = penalties[i] + squares[i]
+        inverse_pivot = where(less(splat(0), pivot), recip(pivot), splat(0))
+        shrinkage = penalties[i] * inverse_pivot
+        inverse_pivots[i], shrinkages[i] = inverse_pivot, shrinkage
+        (<lane*> sums.factors[0])[i] = shrinkage * inverse_squares[i]
+        (<lane*> sums.factors[1])[i] = -shrinkage * shrinkage
+        (<lane*> sums.factors[2])[i] = -squares[i] * shrinkage * shrinkage * shrinkage
     eq.absorption.count = 3 if curvature else 2
     sum_outer_products(&eq.products.coupling, &eq.absorption)
 

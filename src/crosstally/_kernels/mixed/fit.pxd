@@ -125,7 +125,7 @@ cdef inline Status run_fit(Fit* fit, Source* source, bint new_columns) noexcept 
     """The caller has chosen the reader's columns, and afterwards checks the arena."""
     cdef Design* design = &fit.model.design
     cdef Status status
-    fit.units.collinear, fit.estimate.confounded, fit.estimate.iterations = -1, -1, 0
+    fit.estimate.confounded, fit.estimate.iterations = -1, 0
     status = prepare_model(fit, source, new_columns)
     if status != OK:
         return status

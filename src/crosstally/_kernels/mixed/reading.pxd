@@ -1,6 +1,6 @@
 """From a fit's part of the input to its design and response: the rows that count, and their levels."""
 
-from libc.stdint cimport int64_t
+from libc.stdint cimport UINT64_MAX, int64_t, uint64_t
 
 from common.arena cimport Arena, take_doubles, take_indices
 from common.lane_runs cimport all_above, all_finite
@@ -48,6 +48,16 @@ cdef inline void lay_out_reader(Arena* arena, Reader* reader, const Source* sour
     for f in range(source.k):
         reader.level[f], reader.label_of[f] = take_indices(arena, n), take_indices(arena, min(n, n_labels))
         reader.value[f] = take_doubles(arena, padded(n)) if source.values[f] else NULL
+
+
+cdef inline Py_ssize_t span_of_codes(const int64_t* codes, Py_ssize_t n) noexcept nogil:
+    """The whole numbers from the least code to the greatest, missing ones aside."""
+    cdef Py_ssize_t i
+    cdef uint64_t least = UINT64_MAX  # as which -1 counts
+    cdef int64_t greatest = -1
+    for i in range(n):
+        least, greatest = min(least, <uint64_t> codes[i]), max(greatest, codes[i])
+    return greatest - <int64_t> least + 1 if greatest >= 0 else 0
 
 
 cdef inline bint same_labels(const Source* a, const Source* b) noexcept nogil:

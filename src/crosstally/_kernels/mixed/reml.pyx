@@ -21,7 +21,7 @@ from mixed.design cimport MAX_COMPONENTS, MAX_VARIANCES, Design
 from mixed.fit cimport ANOVA, Fit, Options, has_likelihood, lay_out_estimation, lay_out_rows, run_fit
 from mixed.likelihood cimport degrees
 from mixed.pattern cimport Sizes, lay_out_coupling, lay_out_fill, plan
-from mixed.reading cimport Source, read_levels, select_rows
+from mixed.reading cimport Source, read_levels, select_rows, span_of_codes
 from mixed.standard_form cimport restore_coef, restore_cov
 from mixed.type_one cimport count_stacked
 from rows.constraints cimport Columns, columns_of, expand_matrix, expand_vector, use_columns
@@ -99,6 +99,12 @@ cdef class Problem:
             source.labels[f] = self.labels[f] + self.label_starts[f][i]
             source.values[f] = self.values[f] + self.label_starts[f][i] if self.values[f] else NULL
 
+    cdef Py_ssize_t most_levels(self, Py_ssize_t i, Py_ssize_t f) noexcept nogil:
+        """Where there are many labels, each fit may have a range of its own."""
+        if self.n_labels[f] <= self.sizes[i]:
+            return self.n_labels[f]
+        return min(self.sizes[i], span_of_codes(self.labels[f] + self.label_starts[f][i], self.sizes[i]))
+
     cdef bint choose_columns(self, Py_ssize_t i, Columns* columns) noexcept nogil:
         if self.used is None:
             return use_columns(columns, NULL)
@@ -148,7 +154,7 @@ cdef class Schedule:
             size, total = self.sizes + i, 0
             size.n, size.p, size.k, size.absorbed = problem.sizes[i], problem.columns.n_free, k, 0
             for f in range(k):
-                levels = min(size.n, problem.n_labels[f])
+                levels = problem.most_levels(i, f)
                 effect_starts[i, f] = self.n_effects + total
                 size.absorbed, total = max(size.absorbed, levels), total + levels
             self.n_effects += total
@@ -237,26 +243,26 @@ def measure_chunk(double[::1] work, Py_ssize_t start, Py_ssize_t stop, *, Schedu
 cdef class Answers:
     """The output of a call. `effects` start as zeros, and `effect_labels` says whose each is. ML has a `fingerprint`.
 
-    A SINGULAR fit names a `collinear` free column or a `confounded` variance; elsewhere they are -1. Satterthwaite's
-    `cov_gradient` and `parameter_cov` are over the variances in units of their own, and zero for any left out.
+    A SINGULAR fit may name a `confounded` variance; elsewhere that is -1. Satterthwaite's `cov_gradient` and
+    `parameter_cov` are over the variances in units of their own, and zero for any that is held or left out.
     """
 
     cdef double[:, ::1] coef, variance, fingerprint
     cdef double[:, :, ::1] cov, variance_cov, parameter_cov
     cdef double[:, :, :, ::1] cov_gradient
     cdef double[::1] loglik, effects
-    cdef int64_t[::1] n, n_dropped, iterations, effect_labels, collinear, confounded
+    cdef int64_t[::1] n, n_dropped, iterations, effect_labels, confounded
     cdef int64_t[:, ::1] n_levels
     cdef const int64_t[:, ::1] effect_starts
     cdef uint8_t[::1] status
 
     def __init__(self, *, coef, cov, variance, variance_cov, loglik, n, n_dropped, n_levels, iterations, effects,
-                 effect_labels, effect_starts, collinear, confounded, status, fingerprint=None, cov_gradient=None,
+                 effect_labels, effect_starts, confounded, status, fingerprint=None, cov_gradient=None,
                  parameter_cov=None):
         self.coef, self.cov, self.variance, self.variance_cov = coef, cov, variance, variance_cov
         self.loglik, self.n, self.n_dropped, self.n_levels = loglik, n, n_dropped, n_levels
         self.effects, self.effect_labels, self.effect_starts = effects, effect_labels, effect_starts
-        self.iterations, self.collinear, self.confounded, self.status = iterations, collinear, confounded, status
+        self.iterations, self.confounded, self.status = iterations, confounded, status
         self.fingerprint, self.cov_gradient, self.parameter_cov = fingerprint, cov_gradient, parameter_cov
 
 
@@ -282,7 +288,7 @@ def fit_chunk(double[::1] work, Py_ssize_t start, Py_ssize_t stop, *, Problem pr
             if status == OK:
                 report_effects(answers, i, &fit)
                 status = report_variances(answers, i, &fit, problem.k, problem.scale_weights)
-                if answers.fingerprint is not None and fit.reader.wants_fingerprint:
+                if fit.reader.wants_fingerprint:
                     copy(&answers.fingerprint[i, 0], fit.reader.fingerprint, N_FIGURES)
                 if fit.options.satterthwaite:
                     report_satterthwaite(answers, i, &fit, problem.k)
@@ -296,11 +302,10 @@ cdef inline Py_ssize_t given_place(const Design* design, Py_ssize_t f, Py_ssize_
 
 cdef void report_rows(Answers answers, Py_ssize_t i, const Fit* fit, Py_ssize_t n_given) noexcept nogil:
     """What a fit that failed has too."""
-    cdef Py_ssize_t f, j, collinear = fit.units.collinear, confounded = fit.estimate.confounded
+    cdef Py_ssize_t f, j, confounded = fit.estimate.confounded
     cdef int64_t* labels
     answers.n[i], answers.n_dropped[i] = fit.model.design.n, fit.reader.n_dropped
     answers.iterations[i] = fit.estimate.iterations
-    answers.collinear[i] = fit.reader.columns.in_use[collinear] if collinear >= 0 else -1
     answers.confounded[i] = given_place(&fit.model.design, confounded, n_given) if confounded >= 0 else -1
     for f in range(n_given):
         answers.n_levels[i, f], labels = fit.reader.n_levels[f], &answers.effect_labels[answers.effect_starts[i, f]]

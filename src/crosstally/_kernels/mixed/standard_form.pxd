@@ -31,7 +31,6 @@ cdef struct Units:  # the way back
     double* factor                # R' of X = QR, as `cholesky` would leave it
     lane* projection              # of the response on Q,
     double projection_unit        # in this unit
-    Py_ssize_t collinear          # OUT, if SINGULAR: the column
 
 
 cdef inline void lay_out_units(Arena* arena, Units* units, Py_ssize_t p) noexcept nogil:
@@ -60,7 +59,6 @@ cdef inline Status standardise_design(Design* design, Units* units) noexcept nog
     for j in range(design.p):
         units.columns[j] = shrink(fixed_column(design, j), stride)
         if not any_lane(add_column(basis, j)):
-            units.collinear = j
             return SINGULAR
     copy_factor(basis, units.columns, units.factor)
     return OK
