@@ -86,6 +86,16 @@ def test_two_threads(million, time_ratio):
         time_ratio("threads", workload, logistic(panel, threads=1), logistic(panel, threads=2), rounds=3, at_least=1.8)
 
 
+@pytest.mark.parametrize(
+    "shape", [(2000,), (20_000, 10, 4, 3), (5000, 30, 6, 6), (500, 18, 180, 6), (1, 200_000, 5, 10)]
+)
+def test_small_sample_inference(time_ratio, shape):
+    _, X, groups = panel = binary_panel(*shape)
+    small, plain = (logistic(panel, inference=name, errors="ignore") for name in ("small-sample", "asymptotic"))
+    workload = f"GEE, small-sample over asymptotic, {groups.max() + 1:,} subjects, {X.shape[1]} coefficients"
+    time_ratio("scaling", workload, small, plain, rounds=3, at_most=2)
+
+
 def test_sparse(time_ratio):
     y, X, groups = dense = binary_panel(1000)
     rng = np.random.default_rng(0)

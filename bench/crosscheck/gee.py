@@ -4,6 +4,7 @@ Run as ``python -m bench.crosscheck.gee [--problems N] [--seed S]``.
 """
 
 import sys
+import warnings
 from collections import Counter
 
 import numpy as np
@@ -49,6 +50,8 @@ def check_gee(rng):
             dense.assert_meets_definitions(fit, model)
         except (AssertionError, dense.Unfit) as error:
             return f"FAULT: misses its definitions: {' '.join(str(error).split())[:80]}"
+        if coef is None and options["df_correction"] and not fit.df_corrected:
+            return f"fitted without the df correction, with which plain scoring is {status}"
         if coef is None:
             return f"meets its definitions, where plain scoring is {status}"
         return "same fit" if np.allclose(fit.coef, coef, rtol=1e-5, atol=1e-7) else "another root of the equations"
@@ -57,12 +60,6 @@ def check_gee(rng):
         if status == fit.status.name:
             return f"both {status}"
         return f"FAULT: {fit.status.name} for {status}" if counted else "both fail, by different routes"
-    if fit.status == ct.Status.UNDEFINED and ct.gee(y, X, **options | {"covariance": "robust"}, errors="ignore").ok:
-        exact = model.at(coef)
-        _, r, Z = model.standardise(coef)
-        bread = exact.cov_naive / exact.scale
-        if max(np.linalg.eigvalsh(z @ bread @ z.T)[-1] for _, z in model.whiten(exact.matrix, r, Z)) > 1 - 1e-8:
-            return "a subject with leverage 1 has no small-sample correction"
     mu = model.standardise(coef)[0]
     if family in ("binomial", "poisson") and (mu.min() < 1e-7 or (family == "binomial" and mu.max() > 1 - 1e-7)):
         return "plain scoring stops on the edge of the range"
@@ -83,10 +80,7 @@ def check_separation(rng):
     plain, correlated = (ct.gee(y, X, **options, correlation=name) for name in ("independence", "exchangeable"))
     if plain.status == ct.Status.SINGULAR:
         return "both SINGULAR" if np.linalg.matrix_rank(X) < X.shape[1] else "FAULT: SINGULAR at full rank"
-    inner = (y > 0) & (family == "poisson")
-    toward = (X * np.where(y > 0, 1, -1)[:, None])[~inner]
-    bounds = {"A_ub": -toward, "b_ub": np.zeros(len(toward)), "A_eq": X[inner], "b_eq": np.zeros(inner.sum())}
-    if optimize.linprog(-toward.sum(axis=0), **bounds, bounds=(-1, 1)).fun < -1e-7:
+    if dense.is_separated(y, X, family):
         caught = plain.status == correlated.status == ct.Status.NOT_CONVERGED
         return "separated, and NOT_CONVERGED" if caught else f"FAULT: separated, but {correlated.status.name}"
     if plain.ok:
@@ -169,6 +163,7 @@ def check_geepack(rng, count):
 def main():
     args, tally = read_options(__doc__), Tally()
     fewer = 3 * args.problems // 10  # the chains and geepack are slow
+    warnings.filterwarnings("ignore", ".*single cluster")
     with np.errstate(all="ignore"):
         for check, count in ((check_gee, args.problems), (check_separation, args.problems), (check_chain, fewer)):
             verdicts = (check(np.random.default_rng([args.seed, k])) for k in range(count))

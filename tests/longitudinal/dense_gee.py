@@ -4,7 +4,7 @@ from itertools import pairwise
 from types import SimpleNamespace
 
 import numpy as np
-from scipy import linalg, special
+from scipy import linalg, optimize, special
 
 LINKS = {  # the link, its inverse, and the inverse's derivative
     "identity": (lambda m: m, lambda e: e, np.ones_like),
@@ -152,7 +152,7 @@ class DenseGEE:
             for residual, z in parts:
                 if power:
                     values, vectors = np.linalg.eigh(np.eye(len(z)) - z @ bread @ z.T)
-                    residual = vectors / values**power @ vectors.T @ residual
+                    residual = pseudo_power(values, vectors, power) @ residual
                 total += np.outer(bread @ z.T @ residual, bread @ z.T @ residual)
             return total
 
@@ -173,6 +173,40 @@ class DenseGEE:
         )
 
 
+def pseudo_power(values, vectors, power):
+    """Of the inverse of the matrix with this spectrum."""
+    return vectors * np.where(values > 1e-9, np.maximum(values, 1e-9) ** -power, 0) @ vectors.T
+
+
+def influence_loadings(dense, coef, contrast, power=0.5):
+    """A row per subject: the weights of all the whitened errors in its term of the contrast's sandwich, normed."""
+    _, r, Z = dense.standardise(coef)
+    blocks = [z for _, z in dense.whiten(dense.moments(r)[2], r, Z)]
+    Z = np.concatenate(blocks)
+    weights = np.linalg.pinv(Z).T @ contrast
+    annihilator = np.eye(len(Z)) - Z @ np.linalg.pinv(Z)
+    rows = np.split(np.arange(len(Z)), np.cumsum([len(z) for z in blocks])[:-1])
+    roots = (pseudo_power(*np.linalg.eigh(annihilator[np.ix_(own, own)]), power) for own in rows)
+    return np.array(
+        [weights[own] @ root @ annihilator[own] for own, root in zip(rows, roots, strict=True)]
+    ) / np.linalg.norm(weights)
+
+
+def bell_mccaffrey(dense, coef, contrast):
+    """The df; NaN where the sandwich is zero whatever the errors."""
+    loadings = influence_loadings(dense, coef, contrast)
+    covariance = loadings @ loadings.T
+    return np.trace(covariance) ** 2 / (covariance**2).sum() if np.trace(covariance) > 1e-9 else np.nan
+
+
+def is_separated(y, X, family):
+    """Whether some direction moves means only towards responses at the end of their range, by a linear programme."""
+    low, high = y == 0, (y == 1) & (family == "binomial")
+    toward, inner = np.vstack([-X[low], X[high]]), X[~(low | high)]
+    bounds = {"A_ub": -toward, "b_ub": np.zeros(len(toward)), "A_eq": inner, "b_eq": np.zeros(len(inner))}
+    return optimize.linprog(-toward.sum(axis=0), **bounds, bounds=(-1, 1)).fun < -1e-7
+
+
 def unit_deviance(family, y, mu):
     if family == "binomial":
         return 2 * (special.rel_entr(y, mu) + special.rel_entr(1 - y, np.maximum(1 - mu, 1e-300)))
@@ -185,6 +219,7 @@ def unit_deviance(family, y, mu):
 
 def assert_meets_definitions(fit, dense, tol=1e-6):
     """The estimating equations hold at `fit.coef`, and the other fields are what the definitions give there."""
+    dense.lost = len(fit.coef) * fit.df_corrected
     want = dense.at(fit.coef)
     se = np.sqrt(np.diag(want.cov_naive))
     np.testing.assert_allclose(want.step / se, 0, atol=tol, err_msg="step")

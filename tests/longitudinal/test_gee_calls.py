@@ -147,7 +147,8 @@ def test_predictions_for_new_rows(clinics):
     np.testing.assert_allclose(batch.predict(clinics), batch.predict())
     new = pd.DataFrame({"x": [0, 1], "arm": "old", "exposure": [0, 2]})
     np.testing.assert_allclose(batch.predict(new), np.exp(batch.coef @ [[1, 1], [0, 1], [1, 1]] + [0, 2]))
-    np.testing.assert_allclose(batch.predict(new.assign(clinic=["c", "z"])), [batch[2].predict(new)[0], np.nan])
+    with pytest.warns(ct.DataWarning, match="'z'"):
+        np.testing.assert_allclose(batch.predict(new.assign(clinic=["c", "z"])), [batch[2].predict(new)[0], np.nan])
     with pytest.raises(ValueError, match="exposure"):
         batch.predict(new.drop(columns="exposure"))
 

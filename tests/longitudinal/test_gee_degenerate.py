@@ -1,12 +1,54 @@
-"""Tiny panels full of ties, gaps and bad values: each gives a status, or a fit that meets its definitions."""
+"""Tiny panels full of ties, gaps and bad values: each gets the status that the definitions give it."""
 
 import numpy as np
-from hypothesis import given
+import pytest
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import crosstally as ct
 from tests.longitudinal import dense_gee as dense
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*single cluster")
+UNBOUNDED = {("binomial", "logit"), ("binomial", "probit"), ("binomial", "cloglog"), ("poisson", "log")}
+
+
+def is_ordinary(model, coef):
+    """Well inside the ranges of the means and the correlation, with residuals to speak of."""
+    found, size = model.at(coef), np.abs(model.y).mean()
+    inside = 1e-4 * size < np.abs(found.mu).min() and np.abs(found.mu).max() < 1e3 * size
+    inside &= model.family != "binomial" or found.mu.max() < 1 - 1e-4
+    least = min(np.linalg.eigvalsh(found.matrix[np.ix_(model.wave[own], model.wave[own])])[0] for own in model.subjects)
+    return inside and least > 1e-3 and found.pearson > 1e-12
+
+
+def plain_scoring(y, X, options):
+    """The status, and None if it ends near an edge, where rounding may decide."""
+    model = dense.DenseGEE(y, X, **options)
+    try:
+        return "OK" if is_ordinary(model, model.solve()) else None
+    except dense.Unfit as failure:
+        return str(failure)
+    except np.linalg.LinAlgError:
+        return None
+
+
+def expected_statuses(y, X, options):
+    """One status, unless plain scoring fails for a reason that a better iteration may overcome."""
+    family, link, seen = options["family"], options["link"], y[~np.isnan(y)]
+    least = {"gaussian": -np.inf, "binomial": 0, "poisson": 0}.get(family, 1e-300)
+    if np.isinf(seen).any() or (seen < least).any() or (family == "binomial" and (seen > 1).any()):
+        return {"INVALID"}
+    status = plain_scoring(y, X, options)
+    if status in ("OK", "TOO_FEW", "SINGULAR"):
+        return {status}
+    if (family, link) in UNBOUNDED and dense.is_separated(seen, X[~np.isnan(y)], family):
+        return {"NOT_CONVERGED"}
+    if status == "INFEASIBLE" and plain_scoring(y, X, options | {"df_correction": False}) == "OK":
+        return {"OK"}
+    if options["correlation"] != "independence":
+        return {"OK", "NOT_CONVERGED", "INFEASIBLE", "UNDEFINED"}
+    return {"OK"} if (family, link) == ("gaussian", "identity") else {"OK", "NOT_CONVERGED"}
 
 
 @st.composite
@@ -20,6 +62,7 @@ def panels(draw, responses):
     return y, np.column_stack([np.ones(len(rows)), covariates]), *np.divmod(rows, n_waves)
 
 
+@settings(max_examples=max(200, settings().max_examples))
 @given(
     panels([[0, 1], [0, 0, 1, np.nan], [0.5, 1, 2, 7], [0, 1, 3, 1e4, np.nan], [0, 1, -1, np.inf]]),
     st.sampled_from([(family, link) for family, links in dense.FAMILY_LINKS.items() for link in links]),
@@ -33,6 +76,8 @@ def test_gee(panel, model, correlation, order, covariance, df_correction):
     options = {"groups": groups, "time": time, "family": model[0], "link": model[1], "correlation": correlation}
     options |= {"order": order, "covariance": covariance, "df_correction": df_correction}
     fit = ct.gee(y[None], X, **options, errors="ignore")[0]
+    with np.errstate(all="ignore"):
+        assert fit.status.name in expected_statuses(y, X, options)
     if not fit.ok:
         assert np.isnan(fit.coef).all()
         return
@@ -44,14 +89,33 @@ def test_gee(panel, model, correlation, order, covariance, df_correction):
             dense.assert_meets_definitions(fit, dense.DenseGEE(y, X, **options), tol=1e-4)
 
 
+def status_of_order_0(y, X, groups):
+    if (y > 1).any():
+        return "INVALID"
+    if len(set(groups)) < 2 or len(y) <= X.shape[1]:
+        return "TOO_FEW"
+    if np.linalg.matrix_rank(X) < X.shape[1]:
+        return "SINGULAR"
+    return "NOT_CONVERGED" if dense.is_separated(y, X, "binomial") else "OK"
+
+
 @given(panels([[0, 1], [0, 0, 0, 1], [0, 1, np.nan], [0, 1, 1, 2]]))
 def test_working_likelihood(panel):
     y, X, groups, time = panel
     first, fit = (ct.working_likelihood(y[None], X, groups=groups, order=k, errors="ignore")[0] for k in (0, 1))
+    seen, theta = ~np.isnan(y), np.append(fit.coef, fit.rho)
+    assert first.status.name == status_of_order_0(y[seen], X[seen], groups[seen])
+    if first.status == ct.Status.INVALID:
+        assert fit.status == first.status
+    elif seen.sum() <= X.shape[1] + 1 or len(set(groups[seen])) == seen.sum():
+        assert fit.status == ct.Status.TOO_FEW
+    elif not first.ok:
+        assert fit.status == first.status
+    elif (np.diff(time[seen])[np.diff(groups[seen]) == 0] == 1).any():  # or the likelihood is flat at rho = 0
+        assert fit.ok
     if not fit.ok:
         assert np.isnan(fit.coef).all()
         return
-    seen, theta = ~np.isnan(y), np.append(fit.coef, fit.rho)
     model = dense.DenseChain(y[seen], X[seen], groups[seen], time[seen])
     model.gap = np.diff(time[seen])[model.later - 1]  # a wave that nobody attended still counts
     assert model.room(theta).min() > -1e-9

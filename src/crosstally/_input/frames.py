@@ -83,9 +83,9 @@ class Frame:
         labels = self._checked(as_labels(values, describe(name, argument), self.runner, levels=levels), name, argument)
         return labels if levels is not None else self._labels.setdefault(name, labels)
 
-    def times(self, name: Any, argument: str) -> Labels:
+    def times(self, name: Any, argument: str, doubts: list[str] | None = None) -> Labels:
         """A column as labels whose codes rise with time."""
-        return order_times(self.labels(name, argument), describe(name, argument))
+        return order_times(self.labels(name, argument), describe(name, argument), doubts)
 
     def labels_within(self, name: Any, argument: str, groups: Groups) -> Labels:
         """Labels that matter only within their own fit, such as subjects, for the rows in the order of `groups`.

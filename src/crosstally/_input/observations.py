@@ -128,6 +128,7 @@ def read_observations(
     numbers: Mapping[str, Any],
     labels: Mapping[str, Any],
     times: Mapping[str, Any] | None = None,
+    doubts: list[str] | None = None,
     subject: str | None = None,
     by: By = None,
     responses: Any = None,
@@ -145,6 +146,8 @@ def read_observations(
         is here, if only with None.
     times
         Like `labels`, among which they come out; but text is ordered by its value.
+    doubts
+        Takes the warnings about that order, for a call that has no use for it yet.
     subject
         The argument among `labels` that has the subjects, for ``lag``. Their time is the argument "time".
     """
@@ -154,13 +157,13 @@ def read_observations(
     )
     if isinstance(formula, str):
         frame = data if isinstance(data, Frame) else Frame(data, missing, runner)
-        return _from_frame(formula, frame, numbers, labels, times, takes, subject, by, responses)
+        return _from_frame(formula, frame, numbers, labels, times, doubts, takes, subject, by, responses)
     if is_frame(formula) and isinstance(data, str):
         raise TypeError("formula comes first, and then data")
     for argument, given in {"by": by, "responses": responses}.items():
         if given is not None:
             raise ValueError(f"{argument} needs a formula and a frame; arrays are batched by their leading axes")
-    return _from_arrays(formula, data, numbers, labels, times, missing, runner)
+    return _from_arrays(formula, data, numbers, labels, times, doubts, missing, runner)
 
 
 def _from_frame(
@@ -169,6 +172,7 @@ def _from_frame(
     numbers: Mapping[str, Any],
     labels: Mapping[str, Any],
     times: Mapping[str, Any],
+    doubts: list[str] | None,
     takes: set[str],
     subject: str | None,
     by: By,
@@ -182,7 +186,7 @@ def _from_frame(
     groups = frame.groups(by)
     many = None if responses is None else read_responses(responses, frame)
     values = {argument: frame.numbers(name, argument) for argument, name in numbers.items()}
-    timed = {argument: frame.times(name, argument) for argument, name in times.items()}
+    timed = {argument: frame.times(name, argument, doubts) for argument, name in times.items()}
     coded = {argument: frame.labels_within(name, argument, groups) for argument, name in labels.items()}
 
     absent = either(absent_rows([*values.values(), *timed.values()]), None if many is None else many.absent())
@@ -285,6 +289,7 @@ def _from_arrays(
     numbers: Mapping[str, Any],
     labels: Mapping[str, Any],
     times: Mapping[str, Any],
+    doubts: list[str] | None,
     missing: Missing,
     runner: Runner,
 ) -> Observations:
@@ -298,7 +303,7 @@ def _from_arrays(
     if design.shape[-2] != n:
         raise ValueError(f"X must have a row for each of y's {n} values, but its shape is {design.shape}")
     coded = {argument: as_labels(given[argument], argument, runner) for argument in (*labels, *times)}
-    coded |= {argument: order_times(coded[argument], argument) for argument in times}
+    coded |= {argument: order_times(coded[argument], argument, doubts) for argument in times}
     arrays: dict[str, np.ndarray] = {"y": response, **{argument: found.codes for argument, found in coded.items()}}
     for argument in numbers:
         array = as_floats(given[argument], argument)

@@ -1,6 +1,7 @@
 """Time as labels whose codes rise with it. Text is ordered by the value that it spells."""
 
 import re
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -16,16 +17,17 @@ _DECIMAL_COMMA = r"[-+]?\d+(?:,\d+)?"
 _SIGNED = re.compile(r"([-+]?\d+(?:\.\d+)?)")
 
 
-def order_times(labels: Labels, argument: str) -> Labels:
+def order_times(labels: Labels, argument: str, doubts: list[str] | None = None) -> Labels:
     """The same rows on levels in order of time. Two spellings of one time become one level.
 
     Numbers, dates and ordered categoricals stand as they are. So does any other categorical whose order is not the
-    alphabet's, though with a warning if its labels spell another order.
+    alphabet's, though with a warning if its labels spell another order. Given a list of `doubts`, warnings go there.
     """
+    tell: Callable[[str], None] = warn if doubts is None else doubts.append
     if labels.ordered or labels.levels.inferred_type not in ("string", "empty"):
         return labels
     if not labels.alphabetical:
-        _check_own_order(labels.without_unused().levels, argument)
+        _check_own_order(labels.without_unused().levels, argument, tell)
         return labels
     # Which of two numbers is the day may show only in another partition.
     labels = batch_labels(labels, keep_unused=False)
@@ -33,22 +35,22 @@ def order_times(labels: Labels, argument: str) -> Labels:
         return labels
     reading = _read(labels.levels)
     if reading is None:
-        warn(
+        tell(
             f"{argument} holds text that does not spell numbers or dates in one way, so time runs in the alphabet's "
             f"order: {_sample(labels.levels)}; give numbers, dates or an ordered categorical"
         )
         return labels
     if reading.doubt:
-        warn(f"{argument} {reading.doubt}")
+        tell(f"{argument} {reading.doubt}")
     _, first, ranks = np.unique(reading.values, return_index=True, return_inverse=True)
     timed = labels.recoded(ranks, labels.levels[first])
     return Labels(timed.compact, timed.lazy_levels, True, True, complete=timed.complete)
 
 
-def _check_own_order(levels: pd.Index, argument: str) -> None:
+def _check_own_order(levels: pd.Index, argument: str, tell: Callable[[str], None]) -> None:
     reading = _read(levels) if len(levels) > 1 else None
     if reading is not None and not reading.doubt and (np.diff(reading.values) < 0).any():
-        warn(
+        tell(
             f"{argument} is an unordered categorical, and time runs in the order of its categories, "
             f"{_sample(levels)}, which is not that of their values; make it ordered, or convert it to text"
         )

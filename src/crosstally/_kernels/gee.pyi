@@ -58,7 +58,6 @@ class Answers:
         n_groups: Indices,
         n_dropped: Indices,
         iterations: Indices,
-        collinear: Indices,
         df_corrected: Codes,
         clash: Codes,
         status: Codes,

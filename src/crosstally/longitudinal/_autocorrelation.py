@@ -11,15 +11,18 @@ from .._core.checks import check_choice, check_integer, check_limit
 from .._core.records import record, shared
 from .._core.results import Result, Test
 from .._core.runner import Runner
-from .._core.status import Status
-from .._core.types import Errors, Floats, Index, Indices, Progress
+from .._core.status import Status, warn
+from .._core.types import Errors, Floats, Indices, Progress
 from .._inference.distributions import chi2_sf
 from .._kernels import autocorrelation as kernel
 from ._marginal import MarginalResult
-from ._waves import offsets_of, refuse_clashes
+from ._waves import offsets_of, refuse_clash
 
 if TYPE_CHECKING:
     import pandas as pd
+    from numpy.typing import NDArray
+
+    from .._input.levels import Levels
 
 #: Fits times subjects times lags.
 MAX_ESTIMATES = 1_000_000_000
@@ -46,23 +49,25 @@ class AutocorrelationResult(Result):
     homogeneity: Test
     method: str = shared()
     _codes: Indices  # (..., subjects), into `_levels`; -1 after a fit's own
-    _levels: Index = shared()
+    _levels: "Levels" = shared()
 
     _title = "Residual autocorrelation"
 
     @property
-    def subjects(self) -> Any:
+    def subjects(self) -> "pd.Index | NDArray[np.object_]":
         """The subjects' labels: a pandas Index for one fit, else an array ``(..., subjects)`` padded with None."""
         if not self.batch_shape:
-            return self._levels[self._codes]
-        return np.append(self._levels.to_numpy(object), np.array([None]))[self._codes]
+            return self._levels.take(self._codes)
+        labels = np.full(self._codes.shape, None)
+        labels[self._codes >= 0] = self._levels.take(self._codes[self._codes >= 0]).to_numpy(object)
+        return labels
 
     def to_frame(self) -> "pd.DataFrame":
         """A tidy pandas frame, with a row for each subject and lag of each fit."""
         codes = np.repeat(np.ravel(self._codes), self.estimate.shape[-1])
         frame = super().to_frame()[codes >= 0].reset_index(drop=True)
         column = frame.columns[frame.columns.get_loc("estimate") - 2]  # renamed if a key is called "subject" too
-        frame[column] = self._levels[codes[codes >= 0]]
+        frame[column] = self._levels.take(codes[codes >= 0])
         return frame
 
     def _row_axes(self) -> dict[str, Any]:
@@ -145,7 +150,11 @@ def residual_autocorrelation(
     )
     cost = 50 + (5 + 2 * min(max_lag, longest)) * len(residuals) / max(batch.size, 1)
     runner.run(chunk, batch.size, cost=cost, work=kernel.work_size(longest, max_lag), step=1)
-    refuse_clashes(clash, batch, "an autocorrelation")
+    if clash.any():
+        k = int(clash.argmax())
+        refuse_clash(waves, batch, k, residuals[offsets[k] : offsets[k + 1]], "an autocorrelation")
+    for doubt in waves.doubts:
+        warn(doubt)
 
     status = np.where(fit._flat(fit.ok), Status.OK, fit._flat(fit.status)).astype(np.uint8)
     tested = np.where((status == Status.OK) & (df < 0), Status.TOO_FEW, status).astype(np.uint8)

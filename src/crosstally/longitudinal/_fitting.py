@@ -1,97 +1,199 @@
-"""From checked options and rows to the kernel's outputs, for `gee` and `working_likelihood` alike."""
+"""From a call's arguments to the fields of its result, for `gee` and `working_likelihood` alike."""
 
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from .._core.checks import check_limit
 from .._core.runner import Runner
-from .._core.types import By, Missing
+from .._core.types import By, Hypothesis, Index, Indices, Missing
+from .._inference.estimable import estimable_fields
 from .._inference.hypotheses import read_constraints
 from .._inference.small_samples import SingleClusters
-from ._marginal import FittedRows
+from ._causes import Causes
+from ._marginal import MarginalResult
+from ._rows import FittedRows, KeptDesign
 from ._solver import Model, Outputs, Rows, Runs, solve
-from ._waves import Waves, refuse_clashes
+from ._waves import Waves, refuse_clash, sort_waves
 
 if TYPE_CHECKING:
     from .._input.observations import Observations
 
+R = TypeVar("R", bound=MarginalResult)
+
 #: Columns of the design.
 MAX_COEFFICIENTS = 1_000
 
+_PER_FIT = "n", "n_groups", "n_dropped", "deviance", "pearson", "iterations"
 
-def read_rows(
-    formula: Any, data: Any, groups: Any, time: Any, by: By, missing: Missing, **numbers: Any
-) -> "Observations":
+
+@dataclass(frozen=True)
+class Panel:
+    """The rows of a call, sorted into subjects and waves."""
+
+    rows: "Observations"
+    waves: Waves
+    index: Index | None
+    #: For a frame, the columns that the arguments named.
+    columns: dict[str, Hashable] | None
+
+
+def read_panel(
+    formula: Any,
+    data: Any,
+    *,
+    groups: Any,
+    time: Any,
+    timed: bool,
+    numbers: dict[str, Any],
+    by: By,
+    missing: Missing,
+    runner: Runner,
+    responses: Any = None,
+) -> Panel:
+    """Unless the model is `timed`, any doubt about the order of time waits for a later use of the waves."""
+    import pandas as pd
+
     from .._input.observations import read_observations
 
     if groups is None:
         raise TypeError("groups must give each row's subject, and cannot be None")
-    labels = {"groups": groups, "time": time}
-    rows = read_observations(formula, data, numbers=numbers, labels=labels, by=by, missing=missing)
-    check_limit(len(rows.names), MAX_COEFFICIENTS, "X" if rows.terms is None else "formula", "coefficients")
-    if rows.terms is None:
-        return replace(rows, n_rows=int(rows.sizes[0]) if rows.batch.size else np.shape(formula)[-1])
-    return rows
-
-
-def fit_rows(
-    model: Model,
-    rows: "Observations",
-    waves: Waves,
-    constraints: Any,
-    runner: Runner,
-    n_alpha: int = 0,
-    df_correction: bool = True,
-) -> tuple[Outputs, int]:
-    """The outputs, with all coefficients, and how many of those are free."""
-    restriction = read_constraints(constraints, rows.names)
-    columns = {
-        name: Runs(column.values, column.starts) for name, column in {"y": rows.y, "X": rows.X, **rows.numbers}.items()
-    }
-    given = Rows(sizes=rows.sizes, waves=waves, restriction=restriction, used=None, **columns)
-    out = solve(model, given, runner, df_correction=np.full(rows.batch.size, df_correction, np.uint8), n_alpha=n_alpha)
-    refuse_clashes(out.clash, rows.batch, "order=1" if model.markov else "this correlation")
-    n_free = out.coef.shape[1]
-    if restriction is not None:
-        out.coef = restriction.expand_coef(out.coef)
-        out.cov, out.cov_naive, out.lone, out.rest = map(
-            restriction.expand_cov, (out.cov, out.cov_naive, out.lone, out.rest)
-        )
-    return out, n_free
-
-
-def common_fields(
-    model: Model, rows: "Observations", waves: Waves, out: Outputs, by: By, offset: Any = None
-) -> dict[str, Any]:
-    """The fields of a `MarginalResult`."""
-    from .._input.frames import column_list
-
-    batch = rows.batch
-    fitted = batch.build(
-        FittedRows,
-        out.status,
-        family=model.family,
-        link=model.link,
-        eta=out.eta,
-        response=out.response,
-        weight=out.weight,
-        starts=out.row_starts,
-        sizes=rows.sizes,
-        terms=rows.terms,
-        n_rows=rows.n_rows,
-        frame_rows=rows.order,
-        by=tuple(column_list(by)),
-        offset=offset if rows.terms is not None or offset is None else "offset",
+    doubts: list[str] = []
+    rows = read_observations(
+        formula,
+        data,
+        numbers=numbers,
+        labels={"groups": groups},
+        times={"time": time},
+        subject="groups",
+        by=by,
+        responses=responses,
+        missing=missing,
+        runner=runner,
+        doubts=None if timed else doubts,
     )
-    names = "coef", "cov", "cov_naive", "n", "n_groups", "n_dropped", "deviance", "pearson", "iterations"
-    return {
-        "names": rows.names,
-        **{name: getattr(out, name) for name in names},
-        "_single_clusters": batch.build(SingleClusters, out.status, lone=out.lone, rest=out.rest)
-        if out.has_lone.any()
-        else None,
-        "_rows": fitted,
-        "_waves": batch.build(Waves, out.status, **waves._fields()),
-    }
+    check_limit(len(rows.names), MAX_COEFFICIENTS, "X" if rows.terms is None else "formula", "coefficients")
+    waves = sort_waves(rows, runner, tuple(doubts))
+    if rows.terms is None:
+        return Panel(rows, waves, formula.axes[-1] if isinstance(formula, pd.Series | pd.DataFrame) else None, None)
+    named = {name: given for name, given in {"groups": groups, "time": time, **numbers}.items() if given is not None}
+    return Panel(rows, waves, data.index if isinstance(data, pd.DataFrame) else None, named)
+
+
+class Fitting:
+    """Runs the fits of a call, and makes its result."""
+
+    def __init__(
+        self,
+        model: Model,
+        panel: Panel,
+        constraints: Hypothesis | None,
+        runner: Runner,
+        *,
+        df_correction: bool = True,
+        n_alpha: int = 0,
+        small_sample: bool = False,
+    ) -> None:
+        rows = panel.rows
+        self.model, self.panel, self.runner, self.small_sample = model, panel, runner, small_sample
+        self.restriction = read_constraints(constraints, rows.names)
+        self.basis = None if self.restriction is None else self.restriction.basis
+        self.aliasing = rows.aliasing(self.basis, runner)
+        self.used = None if self.aliasing is None else self.aliasing.used
+        columns = {"y": rows.y, "X": rows.X, **rows.numbers}
+        runs = {name: Runs(column.values, column.starts) for name, column in columns.items()}
+        self.out: Outputs = solve(
+            model,
+            Rows(sizes=rows.sizes, waves=panel.waves, restriction=self.restriction, used=self.used, **runs),
+            runner,
+            df_correction=np.full(rows.batch.size, df_correction, np.uint8),
+            n_alpha=n_alpha,
+            contrasts=np.eye(len(rows.names))[np.newaxis] if small_sample else None,
+        )
+        if self.out.clash.any():
+            k = int(self.out.clash.argmax())
+            needs = "order=1" if model.markov else "this correlation"
+            refuse_clash(panel.waves, rows.batch, k, rows.y.values[rows.y.starts[k] :][: rows.sizes[k]], needs)
+
+    @property
+    def n_free(self) -> Indices:
+        """The coefficients that each fit estimates."""
+        if self.used is None:
+            return np.full(self.out.coef.shape[:1], self.out.coef.shape[1])
+        return self.used.sum(axis=1, dtype=np.int64)
+
+    def finish(self, cls: type[R], invalid: str, **fields: Any) -> R:
+        rows, out = self.panel.rows, self.out
+        batch = rows.batch
+        if self.small_sample:
+            fields["_design"] = self._kept_design()
+        result = batch.finish(
+            cls,
+            self.runner,
+            out.status,
+            invalid=invalid,
+            explain=lambda k, status: self._causes().explain(k, status),
+            names=rows.names,
+            **self._estimates(),
+            **{name: getattr(out, name) for name in _PER_FIT},
+            **fields,
+            _rows=self._fitted_rows(),
+            _waves=batch.build(Waves, out.status, **self.panel.waves._fields()),
+            _formula=rows.fitted_formula(out.status),
+        )
+        result._warn_of_single_clusters()
+        return result
+
+    def _causes(self) -> Causes:
+        return Causes(self.model, self.panel.rows, self.out, self.aliasing, self.basis, self.n_free)
+
+    def _estimates(self) -> dict[str, Any]:
+        """On all the coefficients."""
+        batch, out, coef = self.panel.rows.batch, self.out, self.out.coef
+        matrices = {"cov": out.cov, "cov_naive": out.cov_naive}
+        parts = {"lone": out.lone, "rest": out.rest} if out.has_lone.any() else {}
+        if self.restriction is not None:
+            coef = self.restriction.expand_coef(coef)
+            matrices, parts = ({k: self.restriction.expand_cov(v) for k, v in own.items()} for own in (matrices, parts))
+        null_space = None if self.aliasing is None else self.aliasing.null_space
+        fields = estimable_fields(batch, out.status, null_space, coef, **matrices)
+        return fields | {"_single_clusters": batch.build(SingleClusters, out.status, **parts) if parts else None}
+
+    def _fitted_rows(self) -> FittedRows:
+        rows, out, source = self.panel.rows, self.out, self.panel.rows.source
+        crossed = source is not None and bool(source.by) and bool(rows.responses)
+        return rows.batch.build(
+            FittedRows,
+            out.status,
+            family=self.model.family,
+            link=self.model.link,
+            eta=out.eta,
+            response=out.response,
+            weight=out.weight,
+            starts=out.row_starts,
+            sizes=rows.sizes,
+            terms=rows.terms,
+            n_rows=rows.n_rows,
+            frame_rows=rows.order,
+            by=() if source is None else source.by,
+            offset=source.offset if source is not None else "offset" if "offset" in rows.numbers else None,
+            index=self.panel.index,
+            columns=self.panel.columns,
+            response_of=np.arange(rows.batch.size) % math.prod(rows.responses or ()) if crossed else None,
+            design_starts=rows.X.starts if crossed else None,
+        )
+
+    def _kept_design(self) -> KeptDesign:
+        rows = self.panel.rows
+        return rows.batch.build(
+            KeptDesign,
+            self.out.status,
+            values=rows.X.values.copy() if rows.terms is None else rows.X.values,  # an array may be the caller's
+            starts=rows.X.starts,
+            basis=self.basis,
+            used=self.used,
+            df=self.out.df,
+        )

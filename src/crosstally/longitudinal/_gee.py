@@ -1,27 +1,19 @@
 """Generalised estimating equations."""
 
 import math
-from typing import Any
+from collections.abc import Iterable
+from typing import Literal
 
-import numpy as np
-
-from .._core.checks import check_choice, check_flag, check_integer, check_iteration, check_limit, check_number
+from .._core.checks import check_choice, check_flag, check_iteration, check_limit, check_number
 from .._core.runner import Runner
-from .._core.types import By, Errors, Floats, Missing, Progress
-from .._input.arrays import as_floats
+from .._core.types import By, ColumnLike, DataLike, Errors, FormulaLike, Hypothesis, Inference, Missing, Progress
+from .._inference.small_samples import check_inference
 from .._kernels import gee as kernel
 from .._kernels import means
-from ._fitting import common_fields, fit_rows, read_rows
+from ._correlation import MAX_PARAMETERS, match_waves, matrices_of, read_correlation
+from ._fitting import Fitting, read_panel
 from ._gee_result import GeeResult, count_parameters
-from ._solver import Model
-from ._waves import sort_waves
-
-#: Waves of an unstructured or fixed correlation, and the order of a banded one.
-MAX_WAVES = 1_000
-#: The order of an autoregression.
-MAX_AR_ORDER = 100
-#: Correlation parameters over a whole batch.
-MAX_PARAMETERS = 100_000_000
+from ._solver import Model, is_timed
 
 _CANONICAL_LINKS = {
     "gaussian": "identity",
@@ -40,22 +32,24 @@ _RANGES = {
 
 
 def gee(
-    formula: Any,
-    data: Any = None,
+    formula: FormulaLike,
+    data: DataLike | None = None,
     *,
-    groups: Any,
-    time: Any = None,
+    groups: ColumnLike,
+    time: ColumnLike | None = None,
     family: str = "gaussian",
     link: str | None = None,
-    correlation: Any = "independence",
+    correlation: str | DataLike = "independence",
     order: int = 1,
-    trials: Any = None,
-    weights: Any = None,
-    offset: Any = None,
+    trials: ColumnLike | None = None,
+    weights: ColumnLike | None = None,
+    offset: ColumnLike | None = None,
     scale: float | None = None,
-    covariance: str = "robust",
+    covariance: Literal["robust", "naive", "mancl-derouen", "kauermann-carroll"] | None = None,
+    inference: Inference = "asymptotic",
     df_correction: bool = True,
-    constraints: Any = None,
+    constraints: Hypothesis | None = None,
+    responses: DataLike | None = None,
     by: By = None,
     missing: Missing = "drop",
     tol: float = 1e-8,
@@ -70,20 +64,22 @@ def gee(
     ----------
     formula, data
         A formula and a frame; or y of shape ``(..., n)`` and X of shape ``(n, p)`` or ``(..., n, p)``,
-        with arrays in place of the column names below. ``X=None`` is an intercept alone.
+        with arrays in place of the column names below. ``X=None`` is an intercept alone. A formula may hold
+        ``offset(...)``, ``cbind(successes, failures)`` and ``lag(x)``.
     groups : column
         Each row's subject. Rows may come in any order.
     time : column, optional
         A row's wave is the rank of its time among the fit's distinct times, so a missed visit leaves
         a gap. Without it the wave is the row's place among its subject's rows. Dropped rows count in both.
+        Text is ordered by the number or date that it spells.
     family : {"gaussian", "binomial", "poisson", "gamma", "inverse-gaussian"}
         Gives V in ``Var(y) = scale * V(mu) / weight``.
     link : {"identity", "log", "logit", "probit", "cloglog", "inverse", "inverse-squared", "sqrt"}, optional
         By default the family's canonical link.
     correlation : str or array_like of shape (waves, waves)
         ``"independence"``, ``"exchangeable"``, ``"ar"``, ``"stationary"``, ``"nonstationary"``,
-        ``"unstructured"``, or a fixed matrix. In a batch the matrix is over the most waves of any fit,
-        and a fit with fewer takes its first rows and columns.
+        ``"unstructured"``, or a fixed matrix. A frame's labels are matched to `time`. Without labels the
+        matrix is over the most waves of any fit, and a fit with fewer takes its first rows and columns.
     order : int
         The lags with parameters of their own in ``"ar"``, ``"stationary"`` and ``"nonstationary"``.
         The first extends them by the Yule-Walker equations; the others are zero beyond them.
@@ -92,13 +88,20 @@ def gee(
         left out. `offset` is on the link's scale.
     scale : float, optional
         Replaces the estimate in `cov_naive` and the field `scale`, and nowhere else.
-    covariance : {"robust", "naive", "mancl-derouen", "kauermann-carroll"}
-        Chooses `cov`. The last two correct the sandwich for few subjects.
+    covariance : {"robust", "naive", "mancl-derouen", "kauermann-carroll"}, optional
+        Chooses `cov`. The last two correct the sandwich for few subjects. The default is ``"robust"``, or
+        under small-sample inference ``"kauermann-carroll"``.
+    inference : {"asymptotic", "small-sample"}
+        Tests and intervals from the normal distribution, or from t on Bell and McCaffrey's df, as
+        clubSandwich's CR2 on the whitened model. Choose the latter with fewer than about 40 subjects.
     df_correction : bool
         Take the number of free coefficients from the denominators of the moments, as R's gee and
-        statsmodels do. geepack does not.
+        statsmodels do. geepack does not. Where that alone makes the correlation infeasible, the fit
+        is made without it, and its `df_corrected` is false.
     constraints : matrix L, pair (L, b), or str, optional
         Fit under ``L @ coef = b``.
+    responses : list of columns, array_like of shape (fits, rows), or frame of fits by rows, optional
+        Many responses on one design, with a formula that has no left side.
     by : column or list of columns, optional
         One fit per key.
     missing : {"drop", "raise"}
@@ -112,8 +115,8 @@ def gee(
         ``NOT_CONVERGED`` under separation, or where a mean is driven to the end of its range;
         ``SINGULAR`` for a collinear design; ``INFEASIBLE`` where some subject's correlation matrix is
         not positive definite; ``TOO_FEW`` with one subject, no more rows than coefficients, or too few
-        pairs for a correlation; ``UNDEFINED`` for a correlation of residuals that are all zero, or a
-        small-sample covariance where one subject alone fixes a coefficient.
+        pairs for a correlation; ``UNDEFINED`` for a correlation of residuals that are all zero. A
+        coefficient that rests on single subjects has no standard error, and one that does so in part a warning.
 
     Notes
     -----
@@ -130,80 +133,68 @@ def gee(
     """
     runner = Runner(errors, threads, progress)
     check_choice(family, "family", means.FAMILIES)
-    if trials is not None and family != "binomial":
-        raise ValueError(f"trials needs family='binomial', not {family!r}")
+    link = _CANONICAL_LINKS[family] if link is None else check_choice(link, "link", means.LINKS)
     tol, max_iter = check_iteration(tol, max_iter)
     df_correction = check_flag(df_correction, "df_correction")
-    correlation, order, fixed = _read_correlation(correlation, order)
+    small_sample = check_inference(inference) == "small-sample"
+    if covariance is None:
+        covariance = "kauermann-carroll" if small_sample else "robust"
+    check_choice(covariance, "covariance", kernel.COVARIANCES)
+    scale = math.nan if scale is None else check_number(scale, "scale", 0, closed=False)
+    working = read_correlation(correlation, order)
+
+    panel = read_panel(
+        formula,
+        data,
+        groups=groups,
+        time=time,
+        timed=is_timed(working.name),
+        numbers={"trials": trials, "weights": weights, "offset": offset},
+        responses=responses,
+        by=by,
+        missing=missing,
+        runner=runner,
+    )
+    rows = panel.rows
+    if "trials" in rows.numbers and family != "binomial":
+        raise ValueError(f"{'cbind' if trials is None else 'trials'} needs family='binomial', not {family!r}")
+    fixed = match_waves(working, rows, panel.waves)
+    n_alpha = count_parameters(working.name, working.order, panel.waves.n_waves)
+    check_limit(n_alpha * rows.batch.size, MAX_PARAMETERS, "correlation", "parameters")
+
     model = Model(
         family=family,
-        link=_CANONICAL_LINKS[family] if link is None else check_choice(link, "link", means.LINKS),
-        correlation=correlation,
-        order=order,
-        fixed=fixed,
-        covariance=check_choice(covariance, "covariance", kernel.COVARIANCES),
-        scale=math.nan if scale is None else check_number(scale, "scale", 0, closed=False),
+        link=link,
+        correlation=working.name,
+        order=working.order,
+        fixed=matrices_of(*fixed),
+        covariance=covariance,
+        scale=scale,
         tol=tol,
         max_iter=max_iter,
     )
-    rows = read_rows(formula, data, groups, time, by, missing, trials=trials, weights=weights, offset=offset)
-    waves = sort_waves(rows, runner)
-    _check_waves(model, int(waves.n_waves.max(initial=0)), "groups" if time is None else "time")
-    n_alpha = count_parameters(correlation, order, waves.n_waves)
-    check_limit(n_alpha * rows.batch.size, MAX_PARAMETERS, "correlation", "parameters")
-
-    out, _ = fit_rows(model, rows, waves, constraints, runner, n_alpha, df_correction)
-    result = rows.batch.finish(
-        GeeResult,
-        runner,
-        out.status,
-        invalid=_describe_invalid(family, trials=trials, weights=weights, offset=offset),
-        **common_fields(model, rows, waves, out, by, offset),
-        scale=out.scale,
-        alpha=out.alpha,
-        family=family,
-        link=model.link,
-        correlation=correlation,
-        covariance=covariance,
-        _penalty=out.penalty,
-        _order=order,
-        _fixed=fixed,
+    fitting = Fitting(
+        model, panel, constraints, runner, df_correction=df_correction, n_alpha=n_alpha, small_sample=small_sample
     )
-    result._warn_of_single_clusters()
-    return result
+    return fitting.finish(
+        GeeResult,
+        _describe_invalid(family, rows.numbers),
+        scale=fitting.out.scale,
+        alpha=fitting.out.alpha,
+        df_corrected=fitting.out.df_corrected.view(bool),
+        family=family,
+        link=link,
+        correlation=working.name,
+        covariance=covariance,
+        inference=inference,
+        _penalty=fitting.out.penalty,
+        _order=working.order,
+        _fixed=fixed.matrix,
+        _fixed_rows=fixed.rows,
+    )
 
 
-def _read_correlation(correlation: Any, order: Any) -> tuple[str, int, Floats | None]:
-    """The structure's name, the greatest lag with a correlation of its own, and the fixed matrix."""
-    order = check_integer(order, "order", 1)
-    if isinstance(correlation, str) or correlation is None:
-        name = check_choice(str(correlation), "correlation", kernel.CORRELATIONS)
-        if name in ("independence", "exchangeable", "unstructured"):
-            return name, MAX_WAVES if name == "unstructured" else 0, None
-        check_limit(order, MAX_AR_ORDER if name == "ar" else MAX_WAVES, "order", "lags")
-        return name, order, None
-    matrix = as_floats(correlation, "correlation")
-    if matrix.ndim != 2 or len(matrix) != matrix.shape[1]:
-        raise ValueError(f"correlation must be a name or a square matrix, but its shape is {matrix.shape}")
-    check_limit(len(matrix), MAX_WAVES, "correlation", "waves")
-    symmetric = np.isfinite(matrix).all() and np.allclose(matrix, matrix.T, rtol=0, atol=1e-6)
-    if not (symmetric and np.allclose(np.diagonal(matrix), 1, rtol=0, atol=1e-6)):
-        raise ValueError("correlation must be a finite, symmetric matrix with ones on its diagonal")
-    matrix = (matrix + matrix.T) / 2
-    np.fill_diagonal(matrix, 1)
-    return "fixed", MAX_WAVES, matrix
-
-
-def _check_waves(model: Model, n_waves: int, argument: str) -> None:
-    if model.correlation == "unstructured":
-        check_limit(n_waves, MAX_WAVES, argument, "waves for an unstructured correlation")
-    if model.fixed is not None and n_waves and len(model.fixed) != n_waves:
-        raise ValueError(f"correlation is a matrix over {len(model.fixed)} waves, but {argument} gives {n_waves}")
-
-
-def _describe_invalid(family: str, **columns: Any) -> str:
+def _describe_invalid(family: str, columns: Iterable[str]) -> str:
     rules = [f"the response y must be {_RANGES[family]} for family={family!r}", "the design finite"]
-    for name, column in columns.items():
-        if column is not None:
-            rules.append(f"{name} finite" + ("" if name == "offset" else " and not negative"))
+    rules += [f"{name} finite" + ("" if name == "offset" else " and not negative") for name in columns]
     return ", ".join(rules)

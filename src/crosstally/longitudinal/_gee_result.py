@@ -7,9 +7,14 @@ import numpy as np
 
 from .._core.checks import check_limit, check_number
 from .._core.records import record, shared
-from .._core.types import Floats, Indices, PerFit, per_fit
+from .._core.runner import Runner
+from .._core.types import Floats, Indices, PerFit, PerFitFlag, per_fit
+from .._inference.hypotheses import Restriction
 from .._inference.likelihood import Likelihood
+from ._correlation import matrices_of
 from ._marginal import MarginalResult
+from ._rows import KeptDesign
+from ._solver import Model, Rows, Runs, solve
 
 #: Entries of the matrices that `correlation_matrix` makes, over the whole batch.
 MAX_MATRIX_ENTRIES = 1_000_000_000
@@ -37,6 +42,9 @@ class GeeResult(MarginalResult):
     alpha : ndarray of shape (..., k)
         The correlation parameters: one if exchangeable; by lag; or the band or upper triangle, row
         by row. NaN where no subject needs one, and after a fit's own where others have more.
+    df_corrected : bool or ndarray
+        Whether the moments have the correction for the coefficients: false if it was not asked for, or
+        if it alone made this fit's correlation infeasible.
     n, n_groups, n_dropped : int or ndarray
         Rows and subjects in use, and rows dropped for a missing value.
     deviance, pearson : float or ndarray
@@ -49,6 +57,7 @@ class GeeResult(MarginalResult):
 
     scale: PerFit
     alpha: Floats
+    df_corrected: PerFitFlag
     family: str = shared()
     link: str = shared()
     correlation: str = shared()
@@ -56,6 +65,8 @@ class GeeResult(MarginalResult):
     _penalty: Floats  # trace(I V) at scale 1
     _order: int = shared()
     _fixed: Floats | None = shared()
+    _fixed_rows: Indices | None = None  # see `Matched`
+    _design: KeptDesign | None = None
 
     _title = "GEE"
 
@@ -79,15 +90,21 @@ class GeeResult(MarginalResult):
         most = int(n_waves.max(initial=0))
         check_limit(len(n_waves) * most**2, MAX_MATRIX_ENTRIES, "correlation_matrix", "entries")
         matrices = np.full((len(n_waves), most, most), np.nan)
+        fixed = self._fixed_matrices()
+        if fixed is not None:
+            fixed = np.broadcast_to(fixed, (len(n_waves), *fixed.shape[1:]))
         for size in np.unique(n_waves).tolist():
             chosen = (n_waves == size) & self._flat(self.ok)
             if chosen.any():
-                matrices[chosen, :size, :size] = self._matrices(alpha[chosen], size)
+                matrices[chosen, :size, :size] = (
+                    self._matrices(alpha[chosen], size) if fixed is None else fixed[chosen, :size, :size]
+                )
         return matrices.reshape(*self.batch_shape, most, most)
 
+    def _fixed_matrices(self) -> Floats | None:
+        return matrices_of(self._fixed, None if self._fixed_rows is None else self._flat(self._fixed_rows))
+
     def _matrices(self, alpha: Floats, size: int) -> Floats:
-        if self._fixed is not None:
-            return self._fixed[:size, :size]
         lags = np.abs(np.subtract.outer(np.arange(size), np.arange(size)))
         if self.correlation in ("nonstationary", "unstructured"):
             first, second = np.nonzero(np.triu(lags <= self._order, 1))
@@ -105,6 +122,55 @@ class GeeResult(MarginalResult):
         part = super()._select(index)
         width = count_parameters(self.correlation, self._order, part._waves.n_waves)
         return dataclasses.replace(part, alpha=part.alpha[..., :width])
+
+    def _coef_df(self) -> Floats:
+        assert self._design is not None
+        return self._design.df
+
+    def _contrast_df(self, contrasts: Floats) -> Floats:
+        """One more pass over the rows, whose fitted predictors stand as the offset."""
+        design, fitted = self._design, self._rows
+        assert design is not None
+        starts, basis = self._flat(fitted.starts), design.basis
+        per_fit_waves = {
+            name: self._flat(getattr(self._waves, name)) for name in ("starts", "n_subjects", "longest", "n_waves")
+        }
+        rows = Rows(
+            sizes=self._flat(fitted.sizes),
+            y=Runs(fitted.response.astype(np.float64, copy=False), starts),
+            X=Runs(design.values, self._flat(design.starts)),
+            waves=dataclasses.replace(self._waves, **per_fit_waves),
+            weights=None if fitted.weight is None else Runs(fitted.weight, starts),
+            offset=Runs(fitted.eta, starts),
+            restriction=None if basis is None else Restriction(np.zeros(len(basis)), basis),
+            used=None if design.used is None else self._flat(design.used),
+        )
+        model = Model(
+            family=self.family,
+            link=self.link,
+            correlation=self.correlation,
+            order=self._order,
+            fixed=self._fixed_matrices(),
+            covariance="naive",
+        )
+        corrected = self._flat(self.df_corrected).astype(np.uint8)
+        n_alpha = self.alpha.shape[-1]
+        return solve(
+            model, rows, Runner(), df_correction=corrected, n_alpha=n_alpha, contrasts=contrasts, at_offset=True
+        ).df
+
+    def _n_clusters(self) -> Indices:
+        return np.asarray(self.n_groups)
+
+    def _model(self) -> str:
+        order = f" of order {self._order}" if self.correlation in ("ar", "stationary", "nonstationary") else ""
+        return f"{self.family}, {self.link} link, {self.correlation} correlation{order}, {self.covariance} covariance"
+
+    @classmethod
+    def _upgrade(cls, fields: dict[str, Any], stored_format: int) -> None:
+        super()._upgrade(fields, stored_format)
+        # The option was not kept, but a scale that was estimated without it shows that.
+        fields["df_corrected"] = np.asarray(fields["scale"] != fields["pearson"] / np.maximum(fields["n"], 1))
 
     def _likelihood(self, argument: str) -> Likelihood:
         raise ValueError(f"{argument} is a GEE fit, whose method has no likelihood; use its wald or qic instead")

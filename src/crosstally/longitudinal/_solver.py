@@ -19,11 +19,11 @@ from ._waves import Waves, offsets_of
 class Model:
     family: str
     link: str
-    tol: float
-    max_iter: int
+    tol: float = 1e-8
+    max_iter: int = 0
     correlation: str = "independence"
     order: int = 0
-    fixed: Floats | None = None
+    fixed: Floats | None = None  # (1 or fits, waves, waves)
     covariance: str = "robust"
     scale: float = math.nan  # NaN to estimate it
     binary: bool = False  # the response must be 0 or 1
@@ -31,8 +31,12 @@ class Model:
 
     @property
     def timed(self) -> bool:
-        """Whether the order of a subject's rows plays a part."""
-        return self.markov or self.correlation not in ("independence", "exchangeable")
+        return self.markov or is_timed(self.correlation)
+
+
+def is_timed(correlation: str) -> bool:
+    """Whether the order of a subject's rows plays a part."""
+    return correlation not in ("independence", "exchangeable")
 
 
 class Runs(NamedTuple):
@@ -70,7 +74,7 @@ class Outputs:
         self.df = np.full((n_fits, n_contrasts), np.nan)
         self.cov, self.cov_naive, self.lone, self.rest = (np.zeros((n_fits, p, p)) for _ in range(4))
         self.scale, self.deviance, self.pearson, self.penalty, self.rho, self.rho_se = np.zeros((6, n_fits))
-        self.n, self.n_groups, self.n_dropped, self.iterations, self.collinear = np.zeros((5, n_fits), np.int64)
+        self.n, self.n_groups, self.n_dropped, self.iterations = np.zeros((4, n_fits), np.int64)
         self.fractional, self.has_lone, self.df_corrected, self.clash = np.zeros((4, n_fits), np.uint8)
         self.status = np.full(n_fits, Status.NOT_CONVERGED.value, np.uint8)
 

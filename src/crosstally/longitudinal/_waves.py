@@ -1,7 +1,7 @@
 """Each fit's rows in order of subject and wave."""
 
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NoReturn
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,10 +10,11 @@ from .._core.batch import Batch
 from .._core.checks import check_limit
 from .._core.records import Record, record, shared
 from .._core.runner import Runner
-from .._core.types import Codes, Index, Indices
+from .._core.types import Floats, Indices
 from .._kernels import waves
 
 if TYPE_CHECKING:
+    from .._input.levels import Levels
     from .._input.observations import Observations
 
 #: Rows of one fit, and distinct subjects of one call.
@@ -27,7 +28,9 @@ class Waves(Record):
     order: NDArray[np.int32] = shared()  # the row's place among the fit's own
     subject: NDArray[np.int32] = shared()  # a code into `levels`, or -1
     wave: NDArray[np.int32] = shared()  # -1 where the time is missing
-    levels: Index = shared()
+    levels: "Levels" = shared()
+    #: What a use of the waves must warn of, where the fit had no use for their order.
+    doubts: tuple[str, ...] = shared(default=())
     starts: Indices
     #: These count dropped rows too.
     n_subjects: Indices
@@ -35,7 +38,7 @@ class Waves(Record):
     n_waves: Indices
 
 
-def sort_waves(rows: "Observations", runner: Runner) -> Waves:
+def sort_waves(rows: "Observations", runner: Runner, doubts: tuple[str, ...]) -> Waves:
     """The waves of a flat batch."""
     groups, time = rows.labels["groups"], rows.labels.get("time")
     assert groups.levels is not None
@@ -44,17 +47,20 @@ def sort_waves(rows: "Observations", runner: Runner) -> Waves:
     check_limit(len(groups.levels), MAX_ROWS, "groups", "subjects")
     times, time_starts = (None, groups.starts) if time is None else (time.values, time.starts)
 
-    common = rows.terms is None and not (groups.starts.any() or time_starts.any())
-    offsets = offsets_of(rows.sizes[:1] if common else rows.sizes)
+    # A fit with the labels of the one before it shares its sorted rows.
+    own = np.ones(rows.batch.size, bool)
+    own[1:] = (groups.starts[1:] != groups.starts[:-1]) | (time_starts[1:] != time_starts[:-1])
+    own[1:] |= rows.sizes[1:] != rows.sizes[:-1]
+    offsets = offsets_of(rows.sizes[own])
     n_sorts = len(offsets) - 1
     order, subject, wave = np.empty((3, offsets[-1]), np.int32)
     extent = np.empty((3, n_sorts), np.int64)
     kernel = partial(
         waves.order_chunk,
         groups=groups.values,
-        group_starts=groups.starts,
+        group_starts=groups.starts[own],
         times=times,
-        time_starts=time_starts,
+        time_starts=time_starts[own],
         offsets=offsets,
         most_rows=most_rows,
         order_out=order,
@@ -67,13 +73,14 @@ def sort_waves(rows: "Observations", runner: Runner) -> Waves:
     cost = 50 + 5 * len(order) / max(n_sorts, 1)
     runner.run(kernel, n_sorts, cost=cost, work=waves.work_size(most_rows), step=1, quiet=True)
 
-    which = np.zeros(rows.batch.size, np.int64) if common else np.arange(n_sorts)
+    which = own.cumsum() - 1
     n_subjects, longest, n_waves = extent.take(which, axis=1)
     return Waves(
         order=order,
         subject=subject,
         wave=wave,
         levels=groups.levels,
+        doubts=doubts,
         starts=offsets[which],
         n_subjects=n_subjects,
         longest=longest,
@@ -87,7 +94,15 @@ def offsets_of(sizes: Indices) -> Indices:
     return offsets
 
 
-def refuse_clashes(clash: Codes, batch: Batch, needs: str) -> None:
-    if clash.any():
-        where = f" in fit {batch.name(int(clash.argmax()))}" if batch.shape else ""
-        raise ValueError(f"a subject has two rows with the same time{where}, and {needs} needs one row per wave")
+def refuse_clash(waves: Waves, batch: Batch, k: int, values: Floats, needs: str) -> NoReturn:
+    """Flat fit k has a subject with two rows in one wave, among those whose `values` are not NaN."""
+    start = np.ravel(waves.starts)[k]
+    order, subject, wave = (array[start : start + len(values)] for array in (waves.order, waves.subject, waves.wave))
+    kept = (subject >= 0) & (wave >= 0) & ~np.isnan(values[order])
+    subject, wave = subject[kept], wave[kept]
+    twice = subject[1:][(subject[1:] == subject[:-1]) & (wave[1:] == wave[:-1])]
+    where = f" in fit {batch.name(k)}" if batch.shape else ""
+    raise ValueError(
+        f"the subject {waves.levels.take(twice[:1]).tolist()[0]!r} has two rows with the same time{where}, and {needs} "
+        "needs one row per wave; if subjects are numbered within sites or the like, make their labels unique"
+    )

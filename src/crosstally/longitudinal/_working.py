@@ -1,18 +1,15 @@
 """Working likelihoods for binary series."""
 
-from typing import Any
-
 import numpy as np
 
 from .._core.checks import check_integer, check_iteration
 from .._core.records import record, shared
 from .._core.runner import Runner
-from .._core.types import By, Errors, Missing, PerFit, Progress
-from .._inference.likelihood import Likelihood
-from ._fitting import common_fields, fit_rows, read_rows
+from .._core.types import By, ColumnLike, DataLike, Errors, FormulaLike, Hypothesis, Missing, PerFit, Progress
+from .._inference.likelihood import Likelihood, response_fingerprint
+from ._fitting import Fitting, read_panel
 from ._marginal import MarginalResult
 from ._solver import Model
-from ._waves import sort_waves
 
 
 @record
@@ -47,17 +44,23 @@ class WorkingLikelihoodResult(MarginalResult):
     _title = "Working likelihood"
 
     def _likelihood(self, argument: str) -> Likelihood:
-        return Likelihood(self.deviance, self.n - self.df_resid, "working", self.n)
+        rows = self._rows
+        fingerprint = response_fingerprint(rows.response, rows.starts, rows.sizes, keep=~np.isnan(rows.eta))
+        return Likelihood(self.deviance, self.n - self.df_resid, "working", self.n, fingerprint)
+
+    def _model(self) -> str:
+        chain = "first-order Markov chain" if self.order else "independence"
+        return f"binomial, logit link, {chain}, robust covariance"
 
 
 def working_likelihood(
-    formula: Any,
-    data: Any = None,
+    formula: FormulaLike,
+    data: DataLike | None = None,
     *,
-    groups: Any,
-    time: Any = None,
+    groups: ColumnLike,
+    time: ColumnLike | None = None,
     order: int = 0,
-    constraints: Any = None,
+    constraints: Hypothesis | None = None,
     by: By = None,
     missing: Missing = "drop",
     tol: float = 1e-8,
@@ -71,7 +74,7 @@ def working_likelihood(
     Parameters
     ----------
     formula, data, groups, time, constraints, by, missing, tol, max_iter
-        As in `gee`. The response is 0 or 1, and covariates may vary in time.
+        As in `gee`. The response is 0 or 1, and covariates may vary in time. There is no offset.
     order : {0, 1}
         0 treats the rows as independent. 1 takes each series as a Markov chain in which rows d waves
         apart have the correlation rho^d.
@@ -82,7 +85,8 @@ def working_likelihood(
         rho is kept where every conditional probability lies in [0, 1], given either previous value;
         the maximum is ``BOUNDARY`` when it is on that bound. ``NOT_CONVERGED`` under separation,
         ``SINGULAR`` for a collinear design, and ``TOO_FEW`` with one subject, no more rows than
-        parameters or, at order 1, no subject with two rows.
+        parameters or, at order 1, no subject with two rows. A coefficient that rests on single
+        subjects at order 0 has no standard error at either order.
 
     Notes
     -----
@@ -104,20 +108,17 @@ def working_likelihood(
     order = check_integer(order, "order", 0, 1)
     tol, max_iter = check_iteration(tol, max_iter)
     model = Model(family="binomial", link="logit", scale=1, binary=True, markov=order == 1, tol=tol, max_iter=max_iter)
-    rows = read_rows(formula, data, groups, time, by, missing)
-    waves = sort_waves(rows, runner)
-    out, n_free = fit_rows(model, rows, waves, constraints, runner)
-    result = rows.batch.finish(
+    panel = read_panel(
+        formula, data, groups=groups, time=time, timed=model.timed, numbers={}, by=by, missing=missing, runner=runner
+    )
+    fitting = Fitting(model, panel, constraints, runner)
+    out = fitting.out
+    return fitting.finish(
         WorkingLikelihoodResult,
-        runner,
-        out.status,
-        invalid="the response y must be 0 or 1, and the design finite",
-        **common_fields(model, rows, waves, out, by),
+        "the response y must be 0 or 1, and the design finite",
         rho=out.rho,
         rho_se=out.rho_se,
         loglik=-0.5 * out.deviance,
-        df_resid=(out.n - n_free - order).astype(np.float64),
+        df_resid=(out.n - fitting.n_free - order).astype(np.float64),
         order=order,
     )
-    result._warn_of_single_clusters()
-    return result

@@ -6,17 +6,25 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
+from .._core.types import ColumnLike, FrameLike
 from .._inference.distributions import normal_quantile
-from .._input.frames import Frame
-from .._input.labels import Labels, as_labels
 from ..longitudinal._autocorrelation import AutocorrelationResult, residual_autocorrelation
 from ..longitudinal._lowess import lowess
 from ..longitudinal._marginal import MarginalResult
+from ._series_rows import match_rows
 from ._style import BLUE, COLOURS, GREY, ORANGE, PALE, axes_or_new, label_ticks, legend_above, literal, one_fit
+
+_MOST_LEGEND_TEXT = 50  # characters: with more, the column's name stands once, as the legend's title
 
 
 def trajectories(
-    fit: Any, data: Any = None, *, time: Any, by: Any = None, frac: float = 2 / 3, ax: Axes | None = None
+    fit: MarginalResult,
+    data: FrameLike | None = None,
+    *,
+    time: ColumnLike,
+    by: ColumnLike | None = None,
+    frac: float = 2 / 3,
+    ax: Axes | None = None,
 ) -> Axes:
     """A fit's mean over time, beside the observed means and their lowess smooth.
 
@@ -24,19 +32,18 @@ def trajectories(
     ----------
     fit : one fit of `gee` or `working_likelihood`
     data : frame, optional
-        The rows that were fitted, in the same order. Without it, `time` and `by` are arrays.
+        The rows that were fitted, in any order; those of other keys are passed over. Without it, `time` and `by`
+        have a value for each of the fit's rows.
     time : column name or array_like
-        Numbers, dates or ordered labels.
+        Numbers, dates, or labels, which are ordered as in `gee`.
     by : column name or array_like, optional
         A curve for each of its labels.
     frac : float
         The span of the smooth, which takes no robustness steps, since those distort binary data.
     ax : matplotlib.axes.Axes, optional
     """
-    fitted = one_fit(fit, MarginalResult, "gee or working_likelihood", "fit").predict()
-    observed = fitted + fit.residuals("response")
-    times = _labels(data, time, "time", len(fitted))
-    groups = None if by is None else _labels(data, by, "by", len(fitted))
+    fit = one_fit(fit, MarginalResult, "gee or working_likelihood", "fit")
+    observed, fitted, times, groups, response = match_rows(fit, data, time, by)
     kind = times.levels.dtype.kind
     places = times.levels.to_numpy() if kind in "iufM" else np.arange(len(times.levels))
     distances = ((times.levels - times.levels[0]).total_seconds() if kind == "M" else places).astype(float)
@@ -56,29 +63,28 @@ def trajectories(
         ax.plot(x, smooth, "--", color=colour, linewidth=1.3)
         (line,) = ax.plot(x, model, color=colour, linewidth=2)
         if groups is not None:
-            entries.append((line, literal(label) if data is None else f"{literal(by)} = {literal(label)}"))
+            entries.append((line, literal(label)))
     if kind not in "iufM":
         label_ticks(ax, "x", times.levels)
     shade = BLUE if groups is None else GREY
-    entries.append((Line2D([], [], color=shade, marker="o", linestyle="", alpha=0.45), "Observed"))
-    entries.append((Line2D([], [], color=shade, linestyle="--"), "Lowess"))
-    entries.append((Line2D([], [], color=shade, linewidth=2), "Fitted"))
-    legend_above(ax, entries)
-    response = getattr(fit._rows.terms, "response", None)
+    styles = [(Line2D([], [], color=shade, marker="o", linestyle="", alpha=0.45), "Observed")]
+    styles.append((Line2D([], [], color=shade, linestyle="--"), "Lowess"))
+    styles.append((Line2D([], [], color=shade, linewidth=2), "Fitted"))
+    named = [(line, f"{literal(by)} = {label}") for line, label in entries]
+    brief = sum(len(label) for _, label in named) <= _MOST_LEGEND_TEXT
+    legend_above(
+        ax,
+        named if brief and data is not None else entries,
+        styles,
+        title=None if brief or data is None else literal(by),
+    )
     ax.set(xlabel="Time" if data is None else literal(time), ylabel=f"Mean {literal(response or 'response')}")
     return ax
 
 
-def _labels(data: Any, given: Any, argument: str, n: int) -> Labels:
-    labels = as_labels(given, argument) if data is None else Frame(data).labels(given, argument)
-    if labels.codes.shape != (n,):
-        raise ValueError(
-            f"{argument} must have a value for each of the fit's {n} rows, not the shape {labels.codes.shape}"
-        )
-    return labels.without_unused()
-
-
-def autocorrelation(result: Any, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
+def autocorrelation(
+    result: AutocorrelationResult | MarginalResult, *, level: float = 0.95, ax: Axes | None = None
+) -> Axes:
     """Each subject's residual autocorrelations by lag, and their mean.
 
     The band is where a subject with the median number of rows would mostly fall if its residuals were independent.
@@ -94,7 +100,7 @@ def autocorrelation(result: Any, *, level: float = 0.95, ax: Axes | None = None)
         result = residual_autocorrelation(result, errors="ignore")
     found = one_fit(result, AutocorrelationResult, "residual_autocorrelation")
     values, known = found.estimate, np.isfinite(found.estimate)
-    lags, reach = np.arange(1, values.shape[1] + 1), normal_quantile(level) / np.sqrt(np.median(found.n))
+    lags, reach = np.arange(1, values.shape[1] + 1), normal_quantile(level) / np.sqrt(np.median(found.n[found.n > 0]))
     counts = known.sum(axis=0)
     means = np.sum(values, axis=0, where=known) / np.where(counts, counts, np.nan)
 

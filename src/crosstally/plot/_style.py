@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 
 from .._core.results import Result
 
@@ -16,6 +17,8 @@ COLOURS = (BLUE, ORANGE, GREEN, "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 GREY, PALE = "#666666", "#D9D9D9"
 
 _MOST_TICKS = 40
+_MOST_COLUMNS = 6
+_LEGEND_ROOM = 1.1  # of the axes' width, which grows when the figure is laid out
 
 
 def axes_or_new(ax: Axes | None, size: tuple[float, float] = (6.4, 4.2)) -> Axes:
@@ -56,23 +59,30 @@ def label_ticks(ax: Axes, which: str, labels: Iterable[Any], positions: Any = No
     ax.set_xticks(positions, texts, **slant)
 
 
-def legend_above(ax: Axes, entries: list[tuple[Any, str]]) -> None:
-    """A legend that cannot hide data."""
-    handles, labels = zip(*entries, strict=True)
-    legend = ax.legend(
-        handles,
-        ["."] * len(labels),
-        loc="lower left",
-        bbox_to_anchor=(0, 1),
-        ncols=max(1, min(len(labels), 85 // (5 + sum(map(len, labels)) // len(labels)))),
-        frameon=False,
-        borderaxespad=0.2,
-        columnspacing=1.2,
-        handlelength=1.6,
-    )
-    # Set afterwards, since older Matplotlibs drop a label that starts with an underscore.
-    for text, label in zip(legend.get_texts(), labels, strict=True):
-        text.set_text(label)
+def legend_above(ax: Axes, *sections: list[tuple[Any, str]], title: str | None = None) -> None:
+    """A legend that cannot hide data, and fits the axes' width. If it takes several rows, each section starts one."""
+    total, blank = sum(map(len, sections)), (Line2D([], [], linestyle=""), "")
+    for n_columns in range(min(total, _MOST_COLUMNS), 0, -1):
+        entries = [entry for own in sections for entry in own + [blank] * (-len(own) % n_columns * (n_columns < total))]
+        by_column = [entry for column in range(n_columns) for entry in entries[column::n_columns]]
+        legend = ax.legend(
+            [handle for handle, _ in by_column],
+            ["."] * len(by_column),
+            loc="lower left",
+            bbox_to_anchor=(0, 1),
+            ncols=n_columns,
+            title=title,
+            alignment="left",
+            frameon=False,
+            borderaxespad=0.2,
+            columnspacing=1.2,
+            handlelength=1.6,
+        )
+        # Set afterwards, since older Matplotlibs drop a label that starts with an underscore.
+        for text, (_, label) in zip(legend.get_texts(), by_column, strict=True):
+            text.set_text(label)
+        if legend.get_window_extent().width <= _LEGEND_ROOM * ax.get_window_extent().width:
+            return
 
 
 def one_fit(result: Any, kinds: type[R] | tuple[type[R], ...], made_by: str, argument: str = "result") -> R:

@@ -20,9 +20,9 @@ from gee.sandwich cimport (
     Corrections, CorrectionSums, Sandwich, close_sandwich, contrast_df, correction_sums, lay_out_corrections,
     lay_out_sandwich, may_have_lone, open_corrections, split_bread, sum_corrections, unwhiten,
 )
-from gee.scoring cimport Scoring, iterate, lay_out_scoring, stay_at_offset, unsolved_size
+from gee.scoring cimport Scoring, lay_out_scoring, solve_equations, stay_at_offset, unsolved_size
 from gee.slots cimport Slots, lay_out_slots
-from gee.start cimport Start, find_start, lay_out_start, restore_coef, restore_cov
+from gee.start cimport Start, find_start, lay_out_start, restart, restore_coef, restore_cov
 from gee.summary cimport Summary, summarise, summary_sums
 from linalg.dense cimport dot, solve_lower
 from linalg.symmetric cimport symmetric_copy
@@ -61,7 +61,6 @@ cdef struct Answer:  # coefficients are the free ones
     double* rest
     double scale, deviance, pearson, penalty, rho, rho_se
     Py_ssize_t iterations
-    Py_ssize_t collinear     # the free column that made the design SINGULAR, or -1
 
 
 cdef inline Py_ssize_t most_sums(const Model* m, Py_ssize_t p, Py_ssize_t n_waves) noexcept nogil:
@@ -96,10 +95,9 @@ cdef inline void lay_out_fit(Arena* arena, const Model* m, Columns columns, cons
 
 cdef inline void run_fit(Fit* f, Answer* a) noexcept nogil:
     """Fit the rows that `f.packing` has taken up."""
-    a.rho, a.rho_se, a.has_lone, f.scoring.iterations, f.start.collinear = 0, NAN, False, 0, -1
+    a.rho, a.rho_se, a.has_lone, f.scoring.iterations = 0, NAN, False, 0
     a.status = fit_mean(f, a)
     a.iterations = f.scoring.iterations
-    a.collinear = f.packing.columns.in_use[f.start.collinear] if f.start.collinear >= 0 else -1
     if a.status == OK:
         correct(f, a)
         if f.model.markov:
@@ -134,6 +132,9 @@ cdef inline Status fit_mean(Fit* f, Answer* a) noexcept nogil:
     if status != OK:
         return status
     status = solve(f, a.df_corrected)
+    if status == INFEASIBLE and a.df_corrected and f.correlation.estimated and restart(&f.start, &f.equations):
+        if solve(f, False) == OK:  # so the correction alone was at fault
+            status, a.df_corrected = OK, False
     if status == OK:
         copy(f.sandwich.bread, f.scoring.factor, p * p)
         close_sandwich(&f.sandwich, p, f.equations.products.meat, p)
@@ -144,7 +145,7 @@ cdef inline Status solve(Fit* f, bint df_corrected) noexcept nogil:
     f.equations.df_lost = f.slots.p * df_corrected
     if f.model.at_offset:
         return stay_at_offset(&f.scoring, &f.equations)
-    return iterate(&f.scoring, &f.equations, &f.start)
+    return solve_equations(&f.scoring, &f.equations, &f.start)
 
 
 cdef inline void correct(Fit* f, Answer* a) noexcept nogil:

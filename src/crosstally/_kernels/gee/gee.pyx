@@ -46,18 +46,12 @@ cdef inline const double* rows_of(Column column, Py_ssize_t k, Py_ssize_t width)
     return column.values + column.starts[k] * width
 
 
-cdef const double* address(object array) except? NULL:
-    if array is None:
-        return NULL
-    cdef const double[::1] flat = array.reshape(-1)
-    return &flat[0]
-
-
 cdef Column as_column(object column) except *:
     if column is None:
         return Column(NULL, NULL)
     cdef const int64_t[::1] starts = column.starts
-    return Column(address(column.values), &starts[0])
+    cdef const double[::1] values = column.values.reshape(-1)
+    return Column(&values[0], &starts[0])
 
 
 cdef class Answers:
@@ -71,12 +65,12 @@ cdef class Answers:
     cdef double[::1] eta, response, weight, scale, deviance, pearson, penalty, rho, rho_se
     cdef double[:, ::1] coef, alpha, df
     cdef double[:, :, ::1] cov, cov_naive, lone, rest
-    cdef int64_t[::1] n, n_groups, n_dropped, iterations, collinear
+    cdef int64_t[::1] n, n_groups, n_dropped, iterations
     cdef uint8_t[::1] events, fractional, status, clash, df_corrected, has_lone
 
     def __init__(self, *, row_starts, eta, response, weight, fractional, coef, cov, cov_naive, alpha, df, lone, rest,
                  has_lone, scale, deviance, pearson, penalty, rho, rho_se, n, n_groups, n_dropped, iterations,
-                 collinear, df_corrected, clash, status):
+                 df_corrected, clash, status):
         self.row_starts, self.eta, self.weight, self.fractional = row_starts, eta, weight, fractional
         self.events, self.response = (response, None) if response.dtype == np.uint8 else (None, response)
         self.coef, self.cov, self.cov_naive, self.alpha, self.df = coef, cov, cov_naive, alpha, df
@@ -84,7 +78,7 @@ cdef class Answers:
         self.scale, self.deviance, self.pearson, self.penalty = scale, deviance, pearson, penalty
         self.rho, self.rho_se = rho, rho_se
         self.n, self.n_groups, self.n_dropped, self.iterations = n, n_groups, n_dropped, iterations
-        self.collinear, self.df_corrected, self.clash, self.status = collinear, df_corrected, clash, status
+        self.df_corrected, self.clash, self.status = df_corrected, clash, status
 
     cdef FittedRows rows_at(self, Py_ssize_t k) noexcept nogil:
         cdef Py_ssize_t at = self.row_starts[k]
@@ -99,7 +93,7 @@ cdef class Answers:
         a.lone, a.rest = &self.lone[k, 0, 0], &self.rest[k, 0, 0]
 
     cdef void write(self, Py_ssize_t k, const Answer* a, const Fit* f) noexcept nogil:
-        self.status[k], self.iterations[k], self.collinear[k] = a.status, a.iterations, a.collinear
+        self.status[k], self.iterations[k] = a.status, a.iterations
         self.n[k], self.n_groups[k], self.n_dropped[k] = f.panels.n, f.panels.n_subjects, f.panels.n_dropped
         self.clash[k], self.df_corrected[k], self.has_lone[k] = f.panels.clash, a.df_corrected, a.has_lone
         self.fractional[k] = a.status <= BOUNDARY and not f.slots.binary
@@ -113,8 +107,8 @@ cdef class Problem:
 
     `y`, `X` and the next three have `values`, and the `starts` of each fit's rows in them. `waves` is as waves.pyx
     sorted them. `used` flags each fit's free columns, or is None. `contrasts`, whose df are wanted, is (1 or fits,
-    contrasts, free columns). `df_correction` has a flag for each fit. With `at_offset` nothing is solved: the offset
-    is the predictor of an earlier fit.
+    contrasts, free columns). `fixed` is None or (1 or fits, waves, waves). `df_correction` has a flag for each fit.
+    With `at_offset` nothing is solved: the offset is the predictor of an earlier fit.
     """
 
     cdef Model model
@@ -124,26 +118,26 @@ cdef class Problem:
     cdef const int64_t[::1] sizes, sorted_starts, n_subjects, longest, n_waves
     cdef const uint8_t[::1] df_correction
     cdef const uint8_t[:, ::1] used
-    cdef const double[:, :, ::1] contrasts
+    cdef const double[:, :, ::1] contrasts, fixed
     cdef object owned
 
     def __init__(self, *, family, link, correlation, order, fixed, covariance, scale, binary, markov, tol, max_iter,
                  y, X, weights, trials, offset, sizes, waves, basis, origin, used, df_correction, contrasts, at_offset):
-        self.owned = y, X, weights, trials, offset, fixed, basis, origin
+        self.owned = y, X, weights, trials, offset, basis, origin
         self.y, self.X, self.offset = as_column(y), as_column(X), as_column(offset)
         self.weights, self.trials = as_column(weights), as_column(trials)
         self.sizes, self.sorted_starts = sizes, waves.starts
         self.n_subjects, self.longest, self.n_waves = waves.n_subjects, waves.longest, waves.n_waves
         self.order, self.subject, self.wave = waves.order, waves.subject, waves.wave
         self.columns = columns_of(X.values.shape[1], basis, origin)
-        self.used, self.df_correction, self.contrasts = used, df_correction, contrasts
+        self.used, self.df_correction, self.contrasts, self.fixed = used, df_correction, contrasts, fixed
 
         cdef Model* m = &self.model
         m.glm, m.covariance = Glm(family_codes()[family], link_codes()[link]), COVARIANCES[covariance]
         if fixed is None:
             m.working = Working(CORRELATIONS[correlation], order, NULL, 0)
         else:
-            m.working = Working(FIXED, order, address(fixed), len(fixed))
+            m.working = Working(FIXED, order, NULL, self.fixed.shape[1])
         m.n_columns, m.n_free, m.n_contrasts = self.columns.n_given, self.columns.n_free, self.contrasts.shape[1]
         m.max_iter, m.tol, m.scale, m.at_offset, m.binary, m.markov = max_iter, tol, scale, at_offset, binary, markov
         m.weighted = weights is not None or trials is not None
@@ -176,6 +170,8 @@ cdef class Problem:
         cdef Answer answer
         if self.used is not None:
             used = &self.used[k, 0]
+        if self.fixed is not None:
+            f.model.working.fixed = &self.fixed[k if self.fixed.shape[0] > 1 else 0, 0, 0]
         take_up(&f.packing, given, waves, use_columns(&f.packing.columns, used))
         f.packing.out = answers.rows_at(k)
         answers.point_at(k, &answer)

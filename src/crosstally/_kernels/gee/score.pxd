@@ -104,18 +104,19 @@ cdef inline void solve_banded(const Slots* v, const Correlation* c, Panel panel,
                               Band* kept) noexcept nogil:
     cdef Py_ssize_t t, back, depth, band = c.band
     cdef bint factored = begin_panel(c, panel, kept)
-    cdef Band b = kept[0]
+    cdef Py_ssize_t width = kept.depth + 1
+    cdef const lane* first_diagonal = diagonal_of(kept, 0)  # the ring holds the whole panel
     cdef const int32_t* starts = panel.starts
     cdef const lane* diagonal
     cdef lane value
     for t in range(panel.length):
         if not factored:
             factor_step(c, panel, t, kept)
-        depth, diagonal = min(t, band), diagonal_of(&b, t)
+        depth, diagonal = min(t, band), first_diagonal + t * width
         value = step_of(v.residual, starts, t) - lanes_dot(diagonal - depth, solved + t - depth, depth)
         solved[t] = where(first_lanes(starts[t + 1] - starts[t]), value * diagonal[0], splat(0))
     for t in range(panel.length - 1, -1, -1):
-        diagonal = diagonal_of(&b, t)
+        diagonal = first_diagonal + t * width
         value = solved[t] * diagonal[0]
         for back in range(1, min(t, band) + 1):
             solved[t - back] -= diagonal[-back] * value

@@ -4,15 +4,18 @@ A step is measured in the information at the start, against the residuals' sum o
 unlike the current information it does not fade as estimates run off to infinity.
 """
 
+from libc.math cimport INFINITY
+
 from common.arena cimport Arena, take_doubles
 from common.runs cimport add_multiple, copy, fill
 from common.status cimport INFEASIBLE, INVALID, NOT_CONVERGED, OK, UNDEFINED, Status
 from gee.equations cimport Equations, can_sum_score_alone, sum_correlated, sum_independent, sum_moments
 from gee.exchangeable cimport INFORMATION, MEAT, SCORE
+from gee.jacobian cimport Jacobian, improve_step, lay_out_jacobian
 from gee.model cimport INDEPENDENCE
 from gee.passes cimport stopped
-from gee.start cimport LEAST_PIVOT, Start, find_anchor, solve_products
-from glm.families cimport is_linear
+from gee.start cimport LEAST_PIVOT, Start, find_anchor, restart, solve_products
+from glm.families cimport BINOMIAL, GAUSSIAN, POISSON, is_canonical, is_linear
 from linalg.dense cimport cholesky_solve, dot
 
 
@@ -26,32 +29,45 @@ cdef extern from *:
     const double TIGHTENING "1e-3"      # what that shrinks by each time that the rough start proves too rough
     const double OVERSHOOT "0.5"        # a step is cut back if it turns the score along it by more than this share
     const double LEAST_SHARE "0.1"      # a cut keeps this much, since the secant is a poor guide far from the root
+    const double WORSE "1.001"          # a sum of squares that grows by this factor has not done so by rounding
     const double NEWTON_GAIN "100.0"    # how much faster than the last one a step under independence should fall
     const double FAST_FALL "0.01"       # steps that fall this fast lose nothing by reusing the information...
     const double SMALL_FIRST "3e-3"     # ...and nor does the one after a first step this small
+
+cdef enum:
+    # Steps of scoring, and one more for each coefficient, after which Newton's take over. One of those costs a pass for
+    # each coefficient, and nearly all fits are done by then.
+    PATIENCE = 25
+    MOST_PATIENCE = 100
 
 
 cdef struct Scoring:
     double tol
     Py_ssize_t max_iter
-    Py_ssize_t iterations  # OUT, added to
+    Py_ssize_t iterations  # OUT
     double* step           # OUT: the last
     double* factor         # OUT: of the information
+    Jacobian jacobian
 
 
 cdef struct Progress:
     bint correlated  # the steps are under the working correlation
     bint anchored    # the last step was from coefficients whose means are in range
     bint rough       # the last step ended the independence fit before it had converged
+    bint newton      # scoring has proved too slow
+    bint infeasible  # a step of Newton's has left the range of the correlation
+    Py_ssize_t patience, n_steps  # allowed to scoring, and taken, under the present correlation
     double rough_tol
     double size      # of the last step
     double ascent    # the score along it, before it was taken
+    double squares   # of the residuals before it
 
 
 cdef inline void lay_out_scoring(Arena* arena, Py_ssize_t p, double tol, Py_ssize_t max_iter,
                                  Scoring* scoring) noexcept nogil:
     scoring.tol, scoring.max_iter = tol, max_iter
     scoring.step, scoring.factor = take_doubles(arena, p), take_doubles(arena, p * p)
+    lay_out_jacobian(arena, p, &scoring.jacobian)
 
 
 cdef inline double step_size(const double* metric, const double* step, Py_ssize_t p) noexcept nogil:
@@ -89,26 +105,50 @@ cdef inline Status sum_equations(Equations* e, const Start* start, bint correlat
     return OK if sum_correlated(e) else INFEASIBLE
 
 
-cdef inline Status iterate(Scoring* scoring, Equations* e, Start* start) noexcept nogil:
-    """On success the last pass summed the meat, and its step was below the tolerance."""
-    cdef Py_ssize_t p = e.slots.p, last = scoring.iterations + scoring.max_iter
+cdef inline Status solve_equations(Scoring* scoring, Equations* e, Start* start) noexcept nogil:
+    """From the start. On success the last pass summed the meat, and its step was below the tolerance.
+
+    If scoring runs away, the iterations that are left go to Newton's steps, which are short. Binomial and Poisson
+    fits under independence have one maximum at most, and get no second try.
+    """
+    cdef Progress state
+    cdef Status status
+    cdef Py_ssize_t patience = min(PATIENCE + e.slots.p, <Py_ssize_t> MOST_PATIENCE)
+    cdef bint one_maximum = e.slots.glm.family == BINOMIAL or e.slots.glm.family == POISSON
+    scoring.iterations = 0
+    while True:
+        state = Progress(False, False, False, False, False, patience, 0, ROUGH_TOL, 0, 0, INFINITY)
+        status = iterate(scoring, e, start, &state)
+        if patience == 0:
+            return OK if status == OK else NOT_CONVERGED
+        if status == NOT_CONVERGED and state.infeasible:
+            return INFEASIBLE
+        if status != NOT_CONVERGED or one_maximum and not state.correlated or not restart(start, e):
+            return status
+        patience = 0
+
+
+cdef inline Status iterate(Scoring* scoring, Equations* e, Start* start, Progress* state) noexcept nogil:
+    cdef Py_ssize_t p = e.slots.p
     cdef bint linear = is_linear(e.slots.glm)
-    cdef double size, unit, target
+    cdef double size, unit, target, ascent
     cdef double* step = scoring.step
-    cdef Progress state = Progress(False, False, False, ROUGH_TOL, 0, 0)
     cdef Status status
     e.detail = MEAT if linear and e.correlation.filter == INDEPENDENCE else INFORMATION
     e.spare_digits = scoring.tol / ROUNDING
-    while scoring.iterations < last and not stopped(e.passes):
+    while scoring.iterations < scoring.max_iter and not stopped(e.passes):
         scoring.iterations += 1
+        state.n_steps += 1
         e.checked_step = step if state.rough and not linear else NULL
         status = sum_equations(e, start, state.correlated)
+        if status == OK and has_lost_ground(state, e):
+            status = INVALID
         if status != OK:
-            if not recover(&state, e, start, step, status):
+            if not recover(state, e, start, step, status):
                 return NOT_CONVERGED if status == INVALID else status
             continue
         state.anchored, state.rough = True, False
-        if cut_overshoot(&state, e, step):
+        if cut_overshoot(state, e, step):
             continue
 
         if e.detail == SCORE:
@@ -116,15 +156,20 @@ cdef inline Status iterate(Scoring* scoring, Equations* e, Start* start) noexcep
             cholesky_solve(scoring.factor, p, step)
         elif not solve_products(e.products, p, LEAST_PIVOT, scoring.factor, step):
             return NOT_CONVERGED
+        unit, state.squares = min(e.pearson, start.magnitude), e.pearson
+        if state.newton and e.detail == INFORMATION:
+            ascent = improve_step(&scoring.jacobian, e, state.correlated, scoring.factor, step)
+        else:
+            ascent = dot(step, e.products.score, p)
         add_multiple(e.coef, 1, step, p)
-        size, unit = step_size(start.metric, step, p), min(e.pearson, start.magnitude)
+        size = step_size(start.metric, step, p)
         target = scoring.tol * scoring.tol * unit + rounding_size(start, e.coef)
         if size <= target and e.detail == MEAT:
             return NOT_CONVERGED if has_run_off(start, e.coef) else OK
-        state.ascent = 0 if size <= target else dot(step, e.products.score, p)
+        state.ascent = 0 if size <= target else ascent
         if not (size <= target or state.ascent > FADED * size):
             return NOT_CONVERGED
-        plan_next(&state, e, size, unit, target)
+        plan_next(state, e, size, unit, target)
     return NOT_CONVERGED
 
 
@@ -137,12 +182,20 @@ cdef inline void rescale_step(Progress* state, Equations* e, double* step, doubl
     state.ascent *= share
 
 
+cdef inline bint has_lost_ground(const Progress* state, const Equations* e) noexcept nogil:
+    """Whether a step of nonlinear least squares made the fit worse, as when it jumps a pole of the link."""
+    return (e.slots.glm.family == GAUSSIAN and not (state.correlated or is_linear(e.slots.glm)) and state.ascent > 0
+            and e.pearson > WORSE * state.squares)
+
+
 cdef inline bint recover(Progress* state, Equations* e, Start* start, double* step, Status status) noexcept nogil:
     """After a pass that failed; false if the fit fails with it."""
     if state.rough:  # no verdict rests on a rough start: go on with the independence fit
         state.correlated, state.rough, state.rough_tol = False, False, TIGHTENING * state.rough_tol
         return True
-    if status != INVALID or not (state.anchored or find_anchor(start, e, step)):
+    if status == INFEASIBLE and state.newton:
+        state.infeasible = True
+    elif status != INVALID or not (state.anchored or find_anchor(start, e, step)):
         return False
     rescale_step(state, e, step, 0.5)
     state.anchored = True
@@ -161,7 +214,11 @@ cdef inline bint cut_overshoot(Progress* state, Equations* e, double* step) noex
 
 
 cdef inline void plan_next(Progress* state, Equations* e, double size, double unit, double target) noexcept nogil:
-    if state.correlated or e.correlation.filter == INDEPENDENCE:
+    # Under independence and a canonical link, scoring is Newton's method already.
+    state.newton = state.n_steps >= state.patience and (state.correlated or not is_canonical(e.slots.glm))
+    if state.newton and (state.correlated or e.correlation.filter == INDEPENDENCE):
+        e.detail = MEAT if size <= target else INFORMATION
+    elif state.correlated or e.correlation.filter == INDEPENDENCE:
         # Sum the meat when the next step, falling as this one did (or under independence faster), will be the last.
         if size <= target or size * (size / state.size) <= (1 if state.correlated else NEWTON_GAIN) * target:
             e.detail = MEAT
@@ -171,11 +228,12 @@ cdef inline void plan_next(Progress* state, Equations* e, double size, double un
             e.detail = INFORMATION
     elif size <= target or size <= state.rough_tol * state.rough_tol * unit:
         state.correlated, state.rough, state.ascent, size = True, size > target, 0, 0
+        state.newton, state.n_steps = state.patience == 0, 0
     state.size = size
 
 
 cdef inline Status stay_at_offset(Scoring* scoring, Equations* e) noexcept nogil:
-    """End as `iterate` would, where the offset is the predictor of a fit that has converged."""
+    """End as `solve_equations` would, where the offset is the predictor of a fit that has converged."""
     fill(e.coef, e.slots.p, 0)
     e.detail, e.checked_step, e.spare_digits = MEAT, NULL, scoring.tol / ROUNDING
     if not (sum_moments(e) and sum_correlated(e)):

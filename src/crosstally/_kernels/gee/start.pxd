@@ -17,7 +17,7 @@ from gee.tiles cimport add_independent, add_tile, clear_tile
 from glm.families cimport BINOMIAL, standardise, starting_mean
 from glm.links cimport LOG, is_sigmoid, starting_predictor
 from linalg.dense cimport cholesky, cholesky_solve, solve_upper
-from linalg.orthogonal cimport Basis, add_column, copy_factor, lay_out_basis
+from linalg.orthogonal cimport Basis, copy_factor, lay_out_basis, orthogonalise
 from linalg.symmetric cimport solve_both_sides, symmetric_copy
 
 
@@ -35,7 +35,6 @@ cdef struct Start:
     double level          # if it is a number, all rows start at this mean, with no residual
     double* metric        # OUT: the information at the start
     double magnitude      # OUT: the squared length of the predictors in it
-    Py_ssize_t collinear  # OUT: the column that made the design SINGULAR
     double* factor        # of the information
     bint orthogonal       # the design in the slots is Q, of X = Q L'
     double* transform     # that L
@@ -120,12 +119,17 @@ cdef inline bint regress(Start* start, Equations* e, double level, double tol) n
     return solve_products(e.products, e.slots.p, tol, start.factor, e.coef)
 
 
+cdef inline bint restart(Start* start, Equations* e) noexcept nogil:
+    """Go back to the coefficients of `find_start`."""
+    return regress(start, e, NAN, LEAST_PIVOT)
+
+
 cdef inline Status find_start(Start* start, Equations* e) noexcept nogil:
-    start.orthogonal, start.collinear = False, -1
+    start.orthogonal = False
     cdef bint conditioned = regress(start, e, NAN, WELL_CONDITIONED)
     if not isfinite(e.products.squares[0]):
         return NOT_CONVERGED
-    if not (conditioned or orthogonalise_design(start) and regress(start, e, NAN, LEAST_PIVOT)):
+    if not (conditioned or orthogonalise_design(start) and restart(start, e)):
         return SINGULAR
     symmetric_copy(start.metric, e.products.information, e.slots.p, e.products.stride)
     start.magnitude = e.products.squares[0]
@@ -136,7 +140,7 @@ cdef inline bint orthogonalise_design(Start* start) noexcept nogil:
     """Under the starting weights. False if a column is collinear."""
     cdef const Slots* v = start.slots
     cdef Basis* basis = &start.basis
-    cdef Py_ssize_t slot, j, n = start.panels.n
+    cdef Py_ssize_t slot, n = start.panels.n
     cdef lane slope
     for slot from 0 <= slot < n by LANES:
         slope = load_first(v.slope + slot, n - slot, 0)
@@ -144,10 +148,8 @@ cdef inline bint orthogonalise_design(Start* start) noexcept nogil:
     basis.p, basis.columns, basis.weight = v.p, <lane*> v.x, <const lane*> start.weight
     basis.length, basis.stride = (n + LANES - 1) // LANES, v.stride // LANES
     start.orthogonal = True
-    for j in range(v.p):
-        if not every_lane(add_column(basis, j)):
-            start.collinear = j
-            return False
+    if not every_lane(orthogonalise(basis)):
+        return False
     copy_factor(basis, NULL, start.transform)
     return True
 

@@ -8,7 +8,9 @@ from libc.math cimport INFINITY
 from common.lanes cimport (
     at_most, equal, first_lanes, is_finite, lane, less, mask, recip, splat, vexp, vlog, vmax, vsqrt, where,
 )
-from glm.links cimport IDENTITY, INVERSE, LOG, LOGIT, LOGIT_LIMIT, SQRT, Link, Mean, if_positive, is_sigmoid, mean_at
+from glm.links cimport (
+    IDENTITY, INVERSE, INVERSE_SQUARED, LOG, LOGIT, LOGIT_LIMIT, SQRT, Link, Mean, if_positive, is_sigmoid, mean_at,
+)
 from glm.logistic cimport root_odds, standardise_logistic
 
 
@@ -37,6 +39,13 @@ cdef inline bint is_linear(Glm glm) noexcept nogil:
 
 cdef inline bint is_logistic(Glm glm) noexcept nogil:
     return glm.family == BINOMIAL and glm.link == LOGIT
+
+
+cdef inline bint is_canonical(Glm glm) noexcept nogil:
+    """Whether the observed information is the expected one."""
+    return (is_linear(glm) or is_logistic(glm) or glm.family == POISSON and glm.link == LOG
+            or glm.family == GAMMA and glm.link == INVERSE
+            or glm.family == INVERSE_GAUSSIAN and glm.link == INVERSE_SQUARED)
 
 
 cdef inline double greatest_mean(Glm glm) noexcept nogil:

@@ -1,0 +1,105 @@
+"""The rows that a marginal fit keeps, for its predictions, residuals and degrees of freedom."""
+
+from collections.abc import Hashable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._core.records import Record, record, shared
+from .._core.runner import Runner
+from .._core.types import Codes, Floats, Index, Indices
+from .._kernels import means as kernel
+from ._waves import offsets_of
+
+
+@record
+class FittedRows(Record):
+    """A fit's rows stand in the shared arrays from its start on, in their input order."""
+
+    family: str = shared()
+    link: str = shared()
+    eta: Floats = shared()  # NaN in a row that was not used
+    response: np.ndarray = shared()  # a proportion, where there are trials; it may be bytes if all are 0 or 1
+    weight: Floats | None = shared()
+    starts: Indices
+    sizes: Indices
+    #: The formula's terms; None for a fit to arrays.
+    terms: Any = shared()
+    #: The length of the frame, or of an array fit.
+    n_rows: int = shared()
+    #: The frame's row behind each row of the design; None if they are in the same order.
+    frame_rows: Indices | None = shared()
+    by: tuple[Hashable, ...] = shared()
+    offset: Hashable | None = shared()
+    #: The labels of the input's rows, if it had any.
+    index: Index | None = shared(default=None)
+    #: The frame's other columns that decided which rows were used, by argument.
+    columns: Mapping[str, Hashable] | None = shared(default=None)
+    #: With both ``responses=`` and ``by=``: each fit's response, and where its rows start in the design.
+    response_of: Indices | None = None
+    design_starts: Indices | None = None
+
+    def positions(self, starts: Indices | None = None) -> slice | Indices:
+        """Where the rows of these fits stand, fit after fit."""
+        starts, offsets = np.ravel(self.starts if starts is None else starts), offsets_of(np.ravel(self.sizes))
+        shifts = starts - offsets[:-1]
+        if len(starts) and (shifts == shifts[0]).all():
+            return slice(starts[0], starts[0] + offsets[-1])
+        return np.repeat(shifts, np.ravel(self.sizes)) + np.arange(offsets[-1])
+
+    def means(self, eta: Floats) -> Floats:
+        out = np.empty(eta.shape)
+        chunk = partial(kernel.mean_chunk, link=self.link, eta=eta.reshape(-1), mean_out=out.reshape(-1))
+        Runner().run(chunk, out.size, cost=2)
+        return out
+
+    def residuals(self, pearson: bool, runner: Runner) -> Floats:
+        """Fit after fit."""
+        at = self.positions()
+        response = self.response[at].astype(np.float64, copy=False)
+        out = np.empty(len(response))
+        chunk = partial(
+            kernel.residual_chunk,
+            family=self.family,
+            link=self.link,
+            pearson=pearson,
+            eta=self.eta[at],
+            y=response,
+            weight=None if self.weight is None else self.weight[at],
+            residual_out=out,
+        )
+        runner.run(chunk, len(out), cost=3, quiet=True)
+        return out
+
+    def as_given(self, values: Floats) -> Floats:
+        """Values that run fit after fit, in the shape and order of the input."""
+        if self.terms is None or not self.by:
+            return values.reshape(*np.shape(self.starts), self.n_rows)
+        at = self.positions(self.design_starts)
+        rows = np.arange(self.n_rows)[at] if self.frame_rows is None else self.frame_rows[at]
+        whole = len(values) == len(self.eta) and np.ndim(self.starts) > 0
+        if self.response_of is not None and np.ndim(self.starts):
+            responses, response_of = np.unique(self.response_of, return_inverse=True)
+            shown, places = (range(self.n_rows), rows) if whole else np.unique(rows, return_inverse=True)
+            table = np.full((len(responses), len(shown)), np.nan)
+            table[np.repeat(response_of, np.ravel(self.sizes)), places] = values
+            return table
+        if not whole:
+            return values[np.argsort(rows, kind="stable")]
+        column = np.full(self.n_rows, np.nan)
+        column[rows] = values
+        return column
+
+
+@record
+class KeptDesign(Record):
+    """What small-sample inference keeps, since the df of a contrast take a pass over the rows."""
+
+    values: Floats = shared()
+    starts: Indices
+    #: Of the coefficients that constraints leave free, and the free columns that each fit used.
+    basis: Floats | None = shared()
+    used: Codes | None
+    #: Of the coefficients.
+    df: Floats
