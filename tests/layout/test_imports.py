@@ -14,7 +14,7 @@ PACKAGE = Path(ct.__file__).parent
 KERNELS = PACKAGE / "_kernels"
 
 #: From the bottom up. Whatever is not named here is a family of public functions.
-LAYERS = ["_kernels", "_core", "_input", "_inference", "tables", "a family", "datasets", "plot", "dask"]
+LAYERS = ["_kernels", "_core", "_input", "_inference", "_mixed", "tables", "a family", "datasets", "plot", "dask"]
 #: From the bottom up. Every other folder is a model's.
 SHARED_FOLDERS = ["common", "linalg", "rows", "glm", "optim"]
 #: Modules that only say where a class in an old pickle has gone. Nothing imports them.
