@@ -284,3 +284,11 @@ def test_statuses(status, y, v, options):
 def test_mistakes_name_their_argument(word, options):
     with pytest.raises(ValueError, match=word):
         ct.empirical_bayes(**{"estimates": Y, "variances": V} | options)
+
+
+def test_a_maximum_that_sweeps_jump_over():
+    y = np.array([1.17464262, -33.16749002, 7.7619238, 1.01491631, -0.65392029, 0.90185497])
+    v = np.array([4.60422852, 193.573803, 5.59244389, 0.0465023025, 0.0022201058, 0.251130636])
+    X = np.column_stack([np.ones(6), [-0.78987336, -0.7268861, 1.10637027, -0.47032113, -1.55856667, 0.16929011]])
+    best_on_grid = loglik(y, v + np.tile([1.314, 0.651], 3), X, "reml")
+    assert ct.empirical_bayes(y, v, X, tau2_by=np.arange(6) % 2).loglik >= best_on_grid

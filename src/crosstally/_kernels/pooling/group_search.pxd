@@ -3,7 +3,8 @@
 A sweep moves each variance to its highest maximum given the others, and Newton steps then move them
 together. Further maxima arise where groups disagree, and the coefficients can follow some of them
 or others. So the first starts trust no group, each one alone, and all. If those end apart, or a group
-is so small that the coefficients could fit it closely, scattered starts follow.
+is so small that the coefficients could fit it closely, scattered starts follow. Half of those take Newton
+steps first: a sweep can jump over a maximum that is the highest only where several variances move together.
 """
 
 from libc.math cimport INFINITY, NAN, fabs, isfinite, pow
@@ -25,8 +26,6 @@ from pooling.search cimport DEVIANCE_ROUNDING, Found, Stopping, highest_maximum
 cdef extern from *:
     # A variance this many times the largest v + y^2 leaves its group next to no say in the coefficients.
     const double SWAMPING "100.0"
-    # A scattered start's variances lie within this many powers of ten below that.
-    const double SCATTERED_DECADES "5.0"
     # Two deviances further apart than this, per unit, are two maxima.
     const double OTHER_MAXIMUM "1e-9"
     # A change in the deviance below this, per unit and as a share of it, is the last bits of its sum.
@@ -117,8 +116,13 @@ cdef inline bint invert_information(const Groups* g, double* inverse, double tol
 
 
 cdef inline void set_start(GroupSearch* search, Py_ssize_t number) noexcept nogil:
-    """Start i trusts group i alone, start n all, and the next none. A scattered one trusts each half of the time."""
+    """Start i trusts group i alone, start n all, and the next none.
+
+    A scattered start trusts each group half of the time, and else draws its variance evenly on the log scale, from
+    the group's smallest v up.
+    """
     cdef Py_ssize_t i, n = search.groups.n
+    cdef double smallest
     cdef Random stream = random_stream(0, number)
     for i in range(n):
         if number < n + 2:
@@ -126,7 +130,8 @@ cdef inline void set_start(GroupSearch* search, Py_ssize_t number) noexcept nogi
         elif uniform(&stream) < 0.5:
             search.groups.t[i] = 0
         else:
-            search.groups.t[i] = search.swamping * pow(10, -SCATTERED_DECADES * uniform(&stream))
+            smallest = get_lane(search.groups.parts[i].smallest, 0)
+            search.groups.t[i] = smallest * pow(search.swamping / smallest, uniform(&stream))
 
 
 cdef inline void keep(void* context) noexcept nogil:
@@ -140,6 +145,8 @@ cdef inline Outcome descend(void* context, Py_ssize_t number, Outcome best) noex
     cdef Py_ssize_t _
     cdef double moved, before, reached = INFINITY
     set_start(search, number)
+    if number >= search.groups.n + 2 and number % 2:
+        take_newton_steps(search, evaluate(&search.groups))
     weigh_groups(&search.groups)
     for _ in range(search.stop.max_iter):
         search.n_sweeps += 1
