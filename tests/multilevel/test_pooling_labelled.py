@@ -219,6 +219,8 @@ def test_a_failure_names_its_cause(cause, changes, options):
 def test_a_formula_in_place_of_the_estimates_is_told_where_it_goes():
     with pytest.raises(ValueError, match="right side as X"):
         ct.empirical_bayes("y ~ dose", "v", data=ROWS)
+    with pytest.raises(ValueError, match="give data"):
+        ct.empirical_bayes(ODDS, X="dose")
 
 
 def ticks(fit, **options):

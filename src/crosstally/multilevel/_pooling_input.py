@@ -254,7 +254,8 @@ def _with_formula(samples: Samples, text: str, source: "Matched", runner: Runner
     try:
         design = build_design(text, frame, response=False, absent=absent if absent.any() else None, panel=panel)
     except (TypeError, ValueError) as error:  # these speak of an argument called formula
-        raise (TypeError if isinstance(error, TypeError) else ValueError)(f"X: {error}") from None
+        advice = "" if frame.columns else "; give data, with a row per unit"
+        raise (TypeError if isinstance(error, TypeError) else ValueError)(f"X: {error}{advice}") from None
 
     starts, sizes = m * np.arange(batch.size), np.full(batch.size, m)
     order = None if rows is None else np.maximum(rows, 0).ravel()

@@ -32,8 +32,8 @@ def forest(
     result : one fit of `empirical_bayes`, `multilevel_linear` or `multilevel_tables`
     contrast : array_like of shape (s,), optional
         For a multilevel fit, the weights of a unit's rows. With two rows it defaults to ``[-1, 1]``,
-        the log odds ratio of a 2 x 2 table. The observed interval takes the rows as independent, and
-        the shrunken values have none.
+        the log odds ratio of a 2 x 2 table's second row against its first. The observed interval takes
+        the rows as independent, and the shrunken values have none.
     labels : sequence, Series or dict, optional
         A name per unit; by default the units' own labels, or positions. A Series or a dict is matched
         to those labels. The padding of a fit from a batch is not drawn, and needs no name.
