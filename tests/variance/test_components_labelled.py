@@ -109,6 +109,7 @@ def test_a_level_of_the_index_is_a_factor():
         ("twin ~ (1 | a)", {}, "fits the response exactly"),
         ("y ~ (1 | a)", {"min_rows": 100}, "72, below min_rows=100"),
         ("y ~ (1 | a) + (1 | b)", {"max_iter": 1}, "max_iter=1"),
+        ("y ~ (1 | a)", {"weights": "x"}, "'x'.* is negative"),
     ],
 )
 def test_a_failed_fit_names_its_cause(formula, options, words):

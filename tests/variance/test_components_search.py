@@ -9,19 +9,21 @@ from tests.variance.small_fits import highest_on_grid, small_fits
 
 
 @pytest.mark.parametrize(
-    ("batch", "i"),
+    ("seed", "batch", "i"),
     [
-        pytest.param(9, 135, id="all large together"),
-        pytest.param(86, 147, id="two of three large"),
-        pytest.param(158, 376, id="a residual 1e-5 of the rest"),
-        pytest.param(423, 478, id="one alone, with no residual df"),
-        pytest.param(429, 368, id="an outlier that either factor may claim"),
-        pytest.param(732, 143, id="two faint variances both at zero"),
-        pytest.param(226, 121, id="a faint variance raised"),
+        pytest.param(1, 9, 135, id="all large together"),
+        pytest.param(1, 86, 147, id="two of three large"),
+        pytest.param(1, 158, 376, id="a residual 1e-5 of the rest"),
+        pytest.param(1, 423, 478, id="one alone, with no residual df"),
+        pytest.param(1, 429, 368, id="an outlier that either factor may claim"),
+        pytest.param(1, 732, 143, id="two faint variances both at zero"),
+        pytest.param(1, 226, 121, id="a faint variance raised"),
+        pytest.param(2, 474, 241, id="a variance next to zero raised, with many df"),
+        pytest.param(2, 360, 141, id="all moderately large"),
     ],
 )
-def test_no_point_of_a_grid_is_higher(batch, i):
-    fits = small_fits(1, batch)
+def test_no_point_of_a_grid_is_higher(seed, batch, i):
+    fits = small_fits(seed, batch)
     fit, model = fits.fit()[i], fits.dense(i)
     assert fit.loglik > highest_on_grid(model, fits.method) - 1e-6
     assert fit.loglik == pytest.approx(model.loglik(fit.variance[np.append(fit.n_levels > 1, True)], fits.method))

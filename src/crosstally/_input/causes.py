@@ -14,16 +14,19 @@ _COLLINEAR = 1e-9
 def explain_rows(
     status: Status,
     columns: Mapping[str, np.ndarray],
-    weights: Sequence[Floats],
+    weights: Sequence[str],
     X: Floats,
     names: Sequence[str],
     used: Flags | None = None,
     basis: Floats | None = None,
 ) -> str | None:
-    """`columns` are one fit's numbers and codes, by their titles. `used` marks the free columns that it kept."""
+    """`columns` are one fit's numbers and codes, by their titles, and `weights` the titles of those that weigh rows.
+
+    `used` marks the free columns that it kept.
+    """
     columns = {**columns, **{f"the term {name}": X[:, j] for j, name in enumerate(names)}}
     absent = {title: np.isnan(values) if values.dtype.kind == "f" else values < 0 for title, values in columns.items()}
-    kept = ~np.logical_or.reduce([*absent.values(), *(weight == 0 for weight in weights)])
+    kept = ~np.logical_or.reduce([*absent.values(), *(columns[title] == 0 for title in weights)])
     if status == Status.TOO_FEW and not kept.any():
         empty = [title for title, flags in absent.items() if flags.all() and not title.startswith("the term")]
         return (
@@ -36,6 +39,9 @@ def explain_rows(
     infinite = [title for title, values in columns.items() if np.isinf(values[kept]).any()]
     if infinite:
         return f"{infinite[0]} is infinite in some row" if status == Status.INVALID else None
+    negative = [title for title in weights if (columns[title][kept] < 0).any()]
+    if negative and status == Status.INVALID:
+        return f"{negative[0]} is negative in some row"
     return _name_collinear(X[kept], names, used, basis) if status == Status.SINGULAR else None
 
 

@@ -107,7 +107,7 @@ class Observations:
         titles = {} if self.source is None else self.source.titles
         columns = {"y": self.y, **self.numbers, **self.labels}
         found = {titles.get(argument, argument): own(column) for argument, column in columns.items()}
-        weights = [own(self.numbers[name]) for name in ("weights", "trials") if name in self.numbers]
+        weights = [titles.get(name, name) for name in ("weights", "trials") if name in self.numbers]
         used = None if aliasing is None else aliasing.used[position].view(bool)
         return explain_rows(status, found, weights, own(self.X), self.names, used, basis)
 

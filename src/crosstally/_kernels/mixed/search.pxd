@@ -13,7 +13,7 @@ from mixed.design cimport Design
 from mixed.identification cimport Identification, is_identified, looks_identified
 from mixed.likelihood cimport Likelihood
 from mixed.model cimport Model
-from mixed.starts cimport count_corners, start_alone, start_at_corner, start_at_random
+from mixed.starts cimport ALL_CORNERS, count_corners, start_alone, start_at_centre, start_at_corner, start_at_random
 from optim.starts cimport OTHER_DEVIANCE, SAME_DEVIANCE, Outcome, Starts, best_of_starts, no_outcome
 
 
@@ -22,6 +22,7 @@ cdef extern from *:
     # deviance there is no further off than CLOSE. Within FAINT, its rival may be above it, or have several zeros.
     const double WEAK "2.0"
     const double FAINT "1.0"
+    const double NEXT_TO_ZERO "0.1"  # this close it is raised in any fit, as one at zero is
     const double CLOSE "3.0"
     const double RAISED_TO "5.0"  # times the total variance
     # A level with over this share of its component's squared effects, and the weight of at most so many rows, is an
@@ -34,12 +35,13 @@ cdef enum:
     SMALL_DF = 20            # with fewer, faint variances are tried;
     FEW_DF = 10              # the corners, as they are where there is an outlier;
     FEWEST_DF = 3            # each component alone, and RANDOM_STARTS more
-    RANDOM_STARTS = 6
+    RANDOM_STARTS = 12
     STARTS_AFTER_RIVAL = 12  # at random, in any fit that has shown two maxima
     EXACT_BLOCK = 300        # with a larger dense block the search does without the exact expected information
 
 cdef enum Kind:  # of start, in the order in which they are tried
     CORNER
+    CENTRE
     ALONE
     FAINT_AT_ZERO
     LOWERED
@@ -109,7 +111,8 @@ cdef inline Starts plan_starts(Search* search, bint converged, Py_ssize_t extra_
     cdef Py_ssize_t kind, usual = extra_starts, k = likelihood.model.design.k
     cdef bint cornered = search.df < FEW_DF or (converged and k > 1 and has_outlier(likelihood.model, &search.best))
     search.n_starts[<int> CORNER] = count_corners(k) if cornered else 0
-    search.n_starts[<int> ALONE] = k if search.df < FEWEST_DF else 0
+    search.n_starts[<int> CENTRE] = cornered and k > 1
+    search.n_starts[<int> ALONE] = k if search.df < FEWEST_DF and k <= ALL_CORNERS else 0
     search.n_starts[<int> FAINT_AT_ZERO] = search.df < SMALL_DF
     search.n_starts[<int> LOWERED] = search.n_starts[<int> RAISED] = k + likelihood.saturated
     for kind in range(<int> AT_RANDOM):
@@ -155,6 +158,8 @@ cdef inline Outcome ascend_from_start(void* context, Py_ssize_t number, Outcome 
     ascent.careful = number if kind == LOWERED or kind == RAISED else -1
     if kind == CORNER:
         start_at_corner(&ascent.now, number)
+    elif kind == CENTRE:
+        start_at_centre(&ascent.now)
     elif kind == ALONE:
         start_alone(&ascent.now, number)
     elif kind == AT_RANDOM:
@@ -183,9 +188,7 @@ cdef inline bint start_beside_best(Search* search, Kind kind, Py_ssize_t f) noex
         return best.variance[f] > 0 and is_within(best, f, WEAK)
     if kind == RAISED:
         start[f] = RAISED_TO * sum_of(best.variance, width)
-        return best.variance[f] == 0 or (
-            search.df < SMALL_DF and is_within(best, f, WEAK if search.df < FEW_DF else FAINT)
-        )
+        return is_within(best, f, WEAK if search.df < FEW_DF else FAINT if search.df < SMALL_DF else NEXT_TO_ZERO)
     for g in range(width - 1):
         if start[g] > 0 and is_within(best, g, FAINT):
             start[g], n_faint = 0, n_faint + 1

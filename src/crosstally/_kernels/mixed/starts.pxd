@@ -15,6 +15,7 @@ cdef extern from *:
     # Ratios to the residual variance at a corner. Several components must be further out to stay large together.
     const double LARGE_ALONE "100.0"
     const double LARGE_TOGETHER "1000.0"
+    const double HALFWAY "30.0"
     const double NEGLIGIBLE "0.01"
     const double ALMOST_ALL "1e5"
     # At random, the largest ratio is log-uniform between the first two, and the others up to a spread below it.
@@ -43,6 +44,11 @@ cdef inline void start_at_corner(Point* start, Py_ssize_t number) noexcept nogil
         else:
             start.variance[f] = 1 if n_large else NEGLIGIBLE
     start.variance[k] = 1
+
+
+cdef inline void start_at_centre(Point* start) noexcept nogil:
+    fill(start.variance, start.at.width - 1, HALFWAY)
+    start.variance[start.at.width - 1] = 1
 
 
 cdef inline void start_alone(Point* start, Py_ssize_t f) noexcept nogil:
