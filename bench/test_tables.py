@@ -163,7 +163,7 @@ def test_memory(figure, dtype):
 @pytest.mark.parametrize(("shape", "mean"), [((2, 2), 5), ((3, 4), 2), ((5, 5), 20)])
 def test_exact_pvalues(versus, needs_r, shape, mean):
     """R orders the tables by Pearson's statistic, so its p-values are near ours and not equal."""
-    tables = poisson_tables(200, shape, mean) + np.eye(*shape)
+    tables = poisson_tables(2000 if shape == (2, 2) else 50, shape, mean) + np.eye(*shape)
     tables = tables[tables.sum(1).all(1) & tables.sum(2).all(1)]
     peer = run_r(SIMULATED_CHISQ, tables=tables[:20])
     fit = versus(

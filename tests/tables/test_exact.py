@@ -42,6 +42,15 @@ def test_draws_follow_the_exact_distribution(shape, mean):
     assert (error <= 4 * np.sqrt(want * (1 - want) / n_draws) + 2 / n_draws).all()
 
 
+@pytest.mark.parametrize("n_draws", [9, 200])
+def test_the_count_is_binomial_whether_draws_go_alone_or_together(n_draws):
+    table = np.array([[3, 1, 0], [0, 2, 1], [1, 0, 3]])
+    counts = np.array([exact(table, n_draws=n_draws, seed=seed).pvalue for seed in range(1500)]) * (1 + n_draws) - 1
+    mean, variance = stats.binom(n_draws, enumerated_pvalue(table)).stats()
+    assert abs(counts.mean() - mean) < 4 * np.sqrt(variance / len(counts))
+    assert_allclose(counts.var(), variance, rtol=0.17)  # four standard errors
+
+
 def test_large_counts_reach_the_asymptotic_pvalue():
     table = np.random.default_rng(1).poisson(1e6, (2, 3))
     assert abs(exact(table).pvalue - ct.loglinear(table).pvalue) < 0.02

@@ -44,7 +44,7 @@ def from_frame(data: Any, argument: str, *, subjects: bool = False, ndim: int = 
         rows = pd.RangeIndex(len(rows))
     else:
         check_counts(counts, rows, columns, argument)
-    axes = read_axis(rows, argument), read_axis(columns, argument, screened=columns.equals(rows))
+    axes = [read_axis(rows, argument), read_axis(columns, argument, screened=columns.equals(rows))]
     levels, scales, kept = zip(*axes, strict=True)
     table, n_dropped = counts, 0
     if not all(mask.all() for mask in kept):

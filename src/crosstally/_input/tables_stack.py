@@ -1,7 +1,7 @@
 """Labelled tables in any form: one of them, or a list or a dict that is a batch on the union of their labels."""
 
 import dataclasses
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any
 
@@ -120,7 +120,7 @@ def _stack(items: Sequence[Any], keys: pd.Index | None, reading: Reading) -> Lab
 def _read_each(items: Sequence[Any], arguments: list[str], reading: Reading) -> list[Labelled]:
     """Thousands of crosstabs share a few sets of labels, and each set is read once."""
     parts: list[Labelled] = []
-    known: dict[Hashable, Labelled] = {}
+    known: dict[Any, Labelled] = {}
     for item, argument in zip(items, arguments, strict=True):
         labels = _labels_of_frame(item)
         if labels in known and (counts := item.to_numpy()).dtype.kind in "iuf":
@@ -134,7 +134,7 @@ def _read_each(items: Sequence[Any], arguments: list[str], reading: Reading) -> 
     return parts
 
 
-def _labels_of_frame(item: object) -> Hashable:
+def _labels_of_frame(item: object) -> tuple[Any, ...] | None:
     if not isinstance(item, pd.DataFrame):
         return None
     return tuple((type(axis), axis.dtype, tuple(axis.names), tuple(axis.tolist())) for axis in item.axes)

@@ -100,7 +100,7 @@ def loglinear(
     runner = Runner(errors, threads, progress)
     stopping = check_iteration(tol, max_iter)
     is_exact = check_inference(inference) == "small-sample"
-    n_draws, seed = check_integer(n_draws, "n_draws", 1), check_integer(seed, "seed", 0, 2**64 - 1)
+    n_draws, seed = check_integer(n_draws, "n_draws", 1, exact.MAX_TOTAL), check_integer(seed, "seed", 0, 2**64 - 1)
     given, terms, design = read_problem(tables, model, exclude, ndim)
     if is_exact and not has_exact_test(terms, given.shape, given.exclude):
         raise ValueError("inference='small-sample' tests only independence in a two-way table with no excluded cell")
