@@ -35,6 +35,7 @@ HEADLINES = {
 SECTIONS = {
     "peer": "Other ratios to a peer",
     "paths": "The narrower vector paths, beside the same peers",
+    "text": "Time on sorted integers over that on text labels in no order",
     "threads": "Two threads over one",
     "sparse": "Time of a sparse batch over a dense one",
     "scaling": "Ten times the size",

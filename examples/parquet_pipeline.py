@@ -1,4 +1,4 @@
-"""From a Parquet data set of simulated price quotes to Parquet results, on a local Dask cluster."""
+"""From a Parquet data set of simulated price quotes, with text labels, to Parquet results, on a local Dask cluster."""
 
 import tempfile
 from pathlib import Path
@@ -20,8 +20,9 @@ def write_quotes(folder, n_files=4, rows=20_000, cells=500):
     for number in range(n_files):
         cell, item, outlet = (rng.integers(0, count, rows) for count in (cells, 12, 25))
         change = items[cell, item] + outlets[cell, outlet] + rng.normal(0, 0.2, rows)
-        quotes = pd.DataFrame({"cell": cell, "item": item, "outlet": outlet, "change": change})
-        quotes.to_parquet(folder / f"part-{number}.parquet")
+        labels = {"cell": cell, "item": item, "outlet": 25 * cell + outlet}
+        quotes = pd.DataFrame({name: f"{name}-" + pd.Series(codes).astype(str) for name, codes in labels.items()})
+        quotes.assign(change=change).to_parquet(folder / f"part-{number}.parquet")
 
 
 def main():
@@ -31,11 +32,12 @@ def main():
         cluster = LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
         with cluster, Client(cluster):
             formula = "change ~ 1 + (1 | item) + (1 | outlet)"
-            fits = map_groups(ct.variance_components, dd.read_parquet(source), formula, by="cell")
+            quotes = dd.read_parquet(source, dtype_backend="pyarrow")
+            fits = map_groups(ct.variance_components, quotes, formula, by="cell")
             fits.to_parquet(target, write_index=False)
         results = pd.read_parquet(target)
     print(results.drop_duplicates("cell")["status"].value_counts().loc[lambda counts: counts > 0], end="\n\n")
-    print(results[results["ok"]].groupby("component")["variance"].mean())
+    print(results[results["ok"]].groupby("component", observed=True)["variance"].mean())
 
 
 if __name__ == "__main__":

@@ -1,0 +1,65 @@
+"""Frames with text labels and rows in no order, beside the same rows as sorted integers."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import crosstally as ct
+from bench.measure import best_time
+from bench.workloads import label_pairs, price_quotes, site_visits, with_text_labels
+
+pl = pytest.importorskip("polars")
+
+LIBRARIES = {"pandas": lambda frame: frame, "Polars": pl.from_pandas}
+
+
+def by_number(fits):
+    return np.argsort([int(key.rpartition("-")[2]) for key in fits.keys])
+
+
+@pytest.mark.parametrize(
+    ("library", "name", "least"),
+    [("pandas", "outlet", 0.6), ("Polars", "outlet", 0.6), ("Polars", "outlet-3f2b8c1e-9d4a-4e7b-a1c6", None)],
+)
+def test_survey_cells(time_ratio, library, name, least):
+    quotes = price_quotes()
+    quotes[name] = quotes["cell"] * 100 + quotes["outlet"]
+    text = LIBRARIES[library](with_text_labels(quotes, ["cell", "item", name]))
+
+    def fit(data):
+        return ct.variance_components("change ~ 1", data, random=["item", name], weights="weight", by="cell")
+
+    title = f"REML, survey cells of 80 rows, {library}" + ("" if least else ", long ids")
+    time_ratio("text", title, lambda: fit(quotes), lambda: fit(text), rounds=9, at_least=least)
+    fits = fit(text)
+    assert_allclose(fits.loglik[by_number(fits)], fit(quotes).loglik, atol=1e-6)
+
+
+@pytest.mark.parametrize("library", LIBRARIES)
+def test_panels(time_ratio, library):
+    visits = site_visits()
+    text = LIBRARIES[library](with_text_labels(visits, ["site", "patient", "arm", "visit"]))
+
+    def fit(data):
+        options = {"family": "binomial", "correlation": "exchangeable"}
+        return ct.gee("y ~ arm + x", data, groups="patient", time="visit", by="site", **options)
+
+    title = f"GEE, 2,000 sites of 200 patients x 5, {library}"
+    time_ratio("text", title, lambda: fit(visits), lambda: fit(text), rounds=9, at_least=0.4)
+    fits = fit(text)
+    assert_allclose(fits.coef[by_number(fits)], fit(visits).coef, atol=1e-7)
+
+
+def test_label_pairs(versus):
+    pairs = pl.from_pandas(with_text_labels(label_pairs(), ["task", "first", "second"]))
+    seconds, theirs = best_time(lambda: pairs.group_by("task", "first", "second").len(), 6)
+    ours = versus(
+        "tabulate, 10 million pairs of text labels by task",
+        lambda: ct.tabulate(pairs, ["first", "second"], by="task"),
+        fits=50_000,
+        peer="Polars' group_by",
+        peer_seconds=seconds / 50_000,
+        goal=3,
+        rounds=5,
+    )
+    assert ours.counts[ours.counts > 0].tolist() == theirs.sort("task", "first", "second")["len"].to_list()
