@@ -89,6 +89,8 @@ def test_labels_within_fits(layout):
         (["North", "north "], "case or outer spaces"),
         (["A long name of a place", "a long name of a PLACE"], "case or outer spaces"),
         (["tea\u00a0", "tea"], "case or outer spaces"),
+        (["positive", "Positive."], "full stop"),
+        (["Ann and Bo", "Ann\tand Bo"], "spaces"),
         (["caf\u00e9", "cafe\u0301"], "Unicode"),
         *(
             (pair, "one number")
@@ -136,3 +138,22 @@ def test_nan_is_missing_in_numpys_text_alone():
         warnings.simplefilter("always")
         assert ct.tabulate({"a": ["x", "nan"]}, "a").n_dropped == 0
     assert "'nan'" in str(caught[0].message)
+
+
+def test_a_key_that_no_row_has_is_told_of():
+    with pytest.warns(ct.DataWarning, match=r"'site'.*no fits"):
+        assert len(ct.tabulate({"site": ["", " "], "a": [1, 2]}, "a", by="site")) == 0
+
+
+@pytest.mark.parametrize(
+    ("header", "words"),
+    [
+        (["a;b"], "';'"),
+        (["a\tb"], "tabs"),
+        ([" A", "b"], "did you mean ' A'"),
+        (["Title", "Unnamed: 1", "Unnamed: 2"], "header"),
+    ],
+)
+def test_a_misread_header_is_named_as_the_cause(header, words):
+    with pytest.raises(ValueError, match=words):
+        ct.tabulate(pd.DataFrame([[1] * len(header)], columns=header), "a")

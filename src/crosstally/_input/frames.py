@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 from .._core.checks import check_choice
+from .._core.partition import PARTITION
 from .._core.runner import Runner
+from .._core.status import warn
 from .._core.types import By, Floats, Missing
 from .._kernels.text import TextColumn
 from .arrays import as_floats, refuse_text
@@ -117,7 +119,10 @@ class Frame:
         names = column_list(by)
         if any(names.count(name) > 1 for name in names if isinstance(name, Hashable)):
             raise ValueError(f"by names a column twice: {names}")
-        return group_rows([self.labels(name, "by") for name in names], self.n_rows, self.runner)
+        groups = group_rows([self.labels(name, "by") for name in names], self.n_rows, self.runner)
+        if self.n_rows and not groups.batch.size and PARTITION.get() is None:
+            warn(f"by names {', '.join(map(repr, names))}, which no row of data has a value for; so there are no fits")
+        return groups
 
     def series(self, name: Any, argument: str) -> pd.Series:
         """A column as pandas would hold it, on the default index."""

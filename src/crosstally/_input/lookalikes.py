@@ -15,6 +15,7 @@ from .levels import TextLevels
 from .text import screen
 
 _MISSING_WORDS = frozenset({"na", "n/a", "#n/a", "nan", "null"})
+_INVISIBLE = re.compile("[\x00-\x08\x0e-\x1b\u200b\ufeff]")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.ASCII)
 
 
@@ -36,7 +37,7 @@ def check_text(
     seen: dict[tuple[int, Hashable], str] = {}
     for position, group, label in zip(positions.tolist(), groups, levels.strings(positions), strict=True):
         folded = _fold(label)
-        if not folded or (nan_is_missing and label == "nan"):
+        if not label.strip() or (nan_is_missing and label == "nan"):
             missing.append(position)
             continue
         if folded in _MISSING_WORDS and label not in words:
@@ -57,11 +58,10 @@ def check_text(
 
 
 def _fold(label: str) -> str:
-    return (
-        (label if label.isascii() else unicodedata.normalize("NFKC", label).strip().strip("\ufeff\u200b"))
-        .strip()
-        .lower()
-    )
+    if not (label.isascii() and label.isprintable()):
+        label = " ".join(_INVISIBLE.sub("", unicodedata.normalize("NFKC", label)).split())
+    label = label.strip().lower()
+    return label.removesuffix(".") or label
 
 
 def _value(folded: str) -> Hashable:
@@ -75,6 +75,8 @@ def _difference(first: str, second: str) -> str:
     pair = [first, second]
     if first.strip().lower() == second.strip().lower():
         return f"differ only in case or outer spaces, such as {pair}"
-    if _fold(first) == _fold(second):
+    if _fold(first) == _fold(second) and not _NUMBER.fullmatch(_fold(first)) and first.isascii() and second.isascii():
+        return f"differ only in case, spaces or a full stop, such as {pair}"
+    if _fold(first) == _fold(second) and not (first.isascii() and second.isascii()):
         return f"differ only in their Unicode form, such as {first!r}, written {pair!a}"
     return f"spell one number in two ways, such as {pair}"

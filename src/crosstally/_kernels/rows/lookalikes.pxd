@@ -14,8 +14,8 @@ cdef extern from *:
 
 cdef enum Mark:
     SHORT = 1      # blank, or short enough and spelt like a word for a missing value
-    NON_ASCII = 2  # only Python knows its case, spaces and Unicode form
-    ALIKE = 4      # it may differ from another only in case, outer spaces or the spelling of a number
+    NON_ASCII = 2  # or it has a control character: only Python knows its case, spaces and Unicode form
+    ALIKE = 4      # it may differ from another only in case, outer spaces, a full stop or the spelling of a number
 
 
 cdef enum:
@@ -65,13 +65,15 @@ cdef inline uint8_t hash_folded(const uint8_t* at, const uint8_t* end, uint64_t*
         at += 1
     while at < end and is_space((end - 1)[0]):
         end -= 1
+    if end - at > 1 and (end - 1)[0] == c".":
+        end -= 1
     if at == end or (end - at <= LONGEST_MISSING_WORD and (at[0] | 32 == c"n" or at[0] == c"#")):
         marks = SHORT
     elif at[0] <= c"9" and hash_number(at, end, out):
         return 0
     while at < end:
         word = load_word(at)
-        every |= first_bytes(word, end - at)
+        every |= first_bytes(word | (word - CASE_BITS), end - at)  # a byte below a space borrows
         state = mix(state, first_bytes(word | CASE_BITS, end - at))
         at += min(end - at, 8)
     out[0] = state
