@@ -13,6 +13,7 @@ from .arrays import as_array
 #: It may be the caller's own memory. An extension array is a categorical, or has a mask or a time zone.
 Values: TypeAlias = np.ndarray | TextColumn | ExtensionArray
 
+_PANDAS = (pd.Series, pd.Index, ExtensionArray)
 _NUMBER_KINDS = ("boolean", "integer", "floating", "mixed-integer-float", "decimal")
 
 
@@ -22,15 +23,17 @@ def library_of(thing: object) -> str:
 
 def as_column(values: Any, argument: str) -> Values:
     """A Series, an Arrow array, a list or an array, with no label turned into another kind. Shapes are kept."""
+    if type(values) is np.ndarray or isinstance(values, TextColumn):
+        return values
+    if isinstance(values, _PANDAS) and isinstance(values.dtype, np.dtype):
+        return values.to_numpy()
     if isinstance(values, pd.Series | pd.Index):
-        if isinstance(values.dtype, np.dtype):
-            return values.to_numpy()
         values = values.array
     if isinstance(values, pd.arrays.ArrowExtensionArray):
         return _from_arrow(values.__arrow_array__())
     if isinstance(values, pd.arrays.NumpyExtensionArray):
         return np.asarray(values)
-    if isinstance(values, TextColumn | ExtensionArray):
+    if isinstance(values, ExtensionArray):
         return values
     library = library_of(values)
     if library in ("polars", "pyarrow", "narwhals") and not hasattr(values, "columns"):

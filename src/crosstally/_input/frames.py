@@ -24,6 +24,8 @@ from .text import code_text, code_text_within, has_few_labels
 from .times import order_times
 
 _SEPARATORS = {";": "';'", "\t": "tabs", ",": "commas", "|": "'|'"}
+#: What readers make of a first row that is no header.
+_NO_TITLE = re.compile(r"Unnamed: \d|_duplicated_\d|column_\d|sep=|```|$")
 
 
 def is_frame(data: object) -> bool:
@@ -157,9 +159,9 @@ class Frame:
         for mark, called in _SEPARATORS.items():
             if any(mark in title and name in re.split(rf"[\s\"]*{re.escape(mark)}[\s\"]*", title) for title in titles):
                 return f"; the file seems to be separated by {called}, so give that separator when reading it"
-        if 2 * sum(re.match(r"Unnamed: \d|_duplicated_\d|column_\d|$", title) is not None for title in titles) > len(
-            titles
-        ):
+        if any("\r" in title for title in titles):
+            return "; the file's lines seem to end in carriage returns, so give that ending when reading it"
+        if 2 * sum(_NO_TITLE.match(title) is not None for title in titles) > len(titles):
             return "; the file seems to have no header in its first row, so skip the rows above it when reading it"
         folded = {title.strip().strip("\ufeff").lower(): title for title in titles}
         close = difflib.get_close_matches(name.lower(), folded, 1, 0.8)
@@ -181,7 +183,7 @@ def refuse_missing(absent: np.ndarray, where: str) -> None:
 def _open(data: Any) -> tuple[list[Hashable], int, Callable[[Hashable], Any]]:
     """The names of the columns, their length, and how to get one."""
     if isinstance(data, pd.DataFrame):
-        return data.columns.tolist(), len(data), data.__getitem__
+        return _open_pandas(data)
     if isinstance(data, Mapping):
         return _open_mapping(data)
     library, kind = library_of(data), type(data).__name__
@@ -198,6 +200,12 @@ def _open(data: Any) -> tuple[list[Hashable], int, Callable[[Hashable], Any]]:
         advice = advice if kind.endswith("Frame") else ""
         raise TypeError(f"data must be a pandas, Polars or Arrow frame held in memory, not {kind}{advice}") from None
     return list(frame.columns), len(frame), frame.get_column
+
+
+def _open_pandas(data: pd.DataFrame) -> tuple[list[Hashable], int, Callable[[Hashable], Any]]:
+    """A Series of each column would be a fifth of one small fit, so its array is taken where pandas offers that."""
+    names, array_at = data.columns.tolist(), getattr(data, "_get_column_array", None)
+    return names, len(data), data.__getitem__ if array_at is None else lambda name: array_at(names.index(name))
 
 
 def _open_mapping(data: Mapping[Hashable, Any]) -> tuple[list[Hashable], int, Callable[[Hashable], Any]]:

@@ -109,10 +109,10 @@ def as_labels(
     )
     shape = column.shape if isinstance(column, np.ndarray) else (len(column),)
     flat = column.ravel() if isinstance(column, np.ndarray) else column
-    labels = _code(flat, argument, runner)
+    labels, clean = _code(flat, argument, runner)
     nan_is_missing = isinstance(flat, np.ndarray) and flat.dtype.kind in "UT"
     if levels is None:
-        labels = _screened(labels, argument, runner, nan_is_missing)
+        labels = labels if clean else _screened(labels, argument, runner, nan_is_missing)
     else:
         given = read_levels(levels, argument)
         blank = [i for i, label in enumerate(labels.levels) if _is_blank(label, nan_is_missing) and label not in given]
@@ -217,22 +217,23 @@ def _tuples(values: Sequence[Any]) -> np.ndarray:
     return np.fromiter(values, object, len(values))
 
 
-def _code(values: Values, argument: str, runner: Runner) -> Labels:
+def _code(values: Values, argument: str, runner: Runner) -> tuple[Labels, bool]:
+    """The labels, and whether it is known that none of them is doubtful."""
     if (strings := as_text(values)) is not None:
         coded = code_text(strings, runner)
-        return Labels(coded.codes, coded.levels, complete=not strings.has_missing)
+        return Labels(coded.codes, coded.levels, complete=not strings.has_missing), coded.clean
     assert not isinstance(values, TextColumn)
     if isinstance(values, np.ndarray) and values.dtype.kind in "iub" and values.dtype != np.uint64:
         codes, distinct = rank_integers(np.require(values, np.int64, ("C", "A")))
         found = distinct.astype(bool) if values.dtype == bool else distinct
-        return Labels(codes, NumberLevels(found), ordered=True, complete=True)
+        return Labels(codes, NumberLevels(found), ordered=True, complete=True), True
     categorical = isinstance(values, pd.Categorical)
     if isinstance(values, pd.Categorical):
         codes, levels = values.codes.astype(np.int32), plain_index(values.categories)
     else:
         codes, levels = _factorize(values, argument)
     natural = levels.dtype.kind in "biufmM" or levels.inferred_type in _NATURAL_KINDS
-    return Labels(codes, levels, categorical, natural or bool(getattr(values, "ordered", False)))
+    return Labels(codes, levels, categorical, natural or bool(getattr(values, "ordered", False))), False
 
 
 def _factorize(values: Any, argument: str) -> tuple[Indices, pd.Index]:

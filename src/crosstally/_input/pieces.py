@@ -100,7 +100,9 @@ def take_rows(values: np.ndarray, order: Indices | None, runner: Runner) -> np.n
 
 
 def widen(codes: np.ndarray, runner: Runner) -> Indices:
-    return np.ascontiguousarray(codes) if codes.dtype == np.int64 else _put(codes, None, len(codes), runner)
+    if codes.dtype == np.int64 or len(codes) < _LEAST_PIECE:
+        return np.ascontiguousarray(codes, np.int64)
+    return _put(codes, None, len(codes), runner)
 
 
 def _put(values: np.ndarray, places: Indices | None, size: int, runner: Runner) -> Indices:

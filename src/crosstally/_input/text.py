@@ -21,6 +21,9 @@ MAX_TEXT_ROWS = 2_000_000_000
 #: So few labels among so many rows are coded for the whole column, which is then the quicker way.
 _FEW_LABELS, _SAMPLE = 100, 4096
 
+#: Up to here, the calls to the runner would cost more than the coding.
+_SHORT_COLUMN = 20_000
+
 # Nanoseconds a row or a label, for the runner.
 _CODING, _DEALING, _RENUMBERING, _SCREENING = 8, 4, 1, 15
 
@@ -30,10 +33,15 @@ class CodedText(NamedTuple):
     levels: TextLevels
     #: Group k has the levels [firsts[k], firsts[k + 1]), which are sorted.
     firsts: Indices
+    #: It is known that `screen` would mark no label.
+    clean: bool = False
 
 
 def code_text(column: TextColumn, runner: Runner) -> CodedText:
     """Codes into the sorted distinct strings. Each thread codes a piece, and then their labels are coded in turn."""
+    if len(column) <= _SHORT_COLUMN:
+        codes, data, offsets, clean = text.code_column(column)
+        return CodedText(codes, TextLevels(data, offsets), np.array([0, len(offsets) - 1], np.int64), clean)
     check_limit(len(column), MAX_TEXT_ROWS, "data", "rows of text")
     cuts = cut_rows(len(column), runner)
     pieces = _code(partial(text.code_chunk, column=column, cuts=cuts, sort=len(cuts) == 2), cuts, runner)

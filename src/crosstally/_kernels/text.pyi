@@ -27,6 +27,7 @@ def code_chunk(
     n_labels: Indices,
     found: dict[int, tuple[Codes, Indices]],
 ) -> None: ...
+def code_column(column: TextColumn) -> tuple[NDArray[np.int32], Codes, Indices, bool]: ...
 def deal_chunk(
     work: Floats,
     start: int,

@@ -48,9 +48,7 @@ def labelled_factors(term: Term, design: Design) -> list[int]:
 def take_census(design: Design, rows: FitRows, offset: Floats | None, runner: Runner) -> Census | None:
     """None if the formula has no labels, so that no level can be absent and there are no marginal means."""
     terms = design.terms
-    if all(factor.levels is None for factor in terms.factors) and all(
-        v.kind == "number" for v in terms.variables.values()
-    ):
+    if not terms.has_labels:
         return None
     sources: list[np.ndarray] = []
     places: dict[int, int] = {}

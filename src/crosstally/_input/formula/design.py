@@ -1,6 +1,7 @@
 """A formula on a frame: the response, the offset and the design, with what is learnt on the way."""
 
 import dataclasses
+import functools
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -10,7 +11,7 @@ from ..._core.partition import PARTITION
 from ..._core.status import warn
 from ..._core.types import Codes, Flags, Floats
 from ..._kernels.design import EMPTY_ROW, MISSING_ROW
-from ..columns import holds_numbers
+from ..columns import holds_booleans, holds_numbers
 from ..frames import Frame, describe, refuse_missing
 from ..labels import Labels, find_labels
 from ..pieces import Sorting
@@ -68,6 +69,13 @@ def build_design(
         raise ValueError(f"formula must {'' if response else 'not '}have a response before '~'")
     left = [side for side in parsed.left if not isinstance(side.column, str)]
     plain = {side: _response(frame, side.column) for side in parsed.left if isinstance(side.column, str)}
+    if not (left or parsed.offsets) and len(plain) < 2 and (numbers := _bare_numbers(parsed, frame)) is not None:
+        terms = _bare_terms(parsed)
+        columns: dict[int, Value] = {i: Numbers((column,)) for i, column in enumerate(numbers.values())}
+        X = build_matrix(terms.terms, terms.factors, columns, frame.n_rows, frame.runner, sorting=sorting)
+        return Design(
+            next(iter(plain.values()), None), None, None, X, terms, numbers, columns, None, sorting is not None
+        )
     reader = _Reader(frame, panel or Panel())
     right = [*parsed.factors, *parsed.offsets]
     data = reader.read([*right, *left])
@@ -111,6 +119,27 @@ def build_design(
     if weightless is not None:  # no term was evaluated there, and such a row is not to be counted as dropped
         y, trials, offset = (c if c is None else np.where(blank == EMPTY_ROW, 0, c) for c in (y, trials, offset))
     return Design(y, trials, offset, X, terms, data, factor_values, blank, sorting is not None)
+
+
+def _bare_numbers(parsed: Formula, frame: Frame) -> dict[Key, Data] | None:
+    """The columns, if each factor is one of numbers. There is then nothing to learn, and a NaN speaks for itself."""
+    numbers: dict[Key, Data] = {}
+    for factor in parsed.factors:
+        if not isinstance(name := factor.column, str):
+            return None
+        values = frame.values(name, "formula")
+        if not holds_numbers(values) or holds_booleans(values):
+            return None
+        numbers[name] = frame.numbers(name, "formula")
+    return numbers
+
+
+@functools.lru_cache(maxsize=256)
+def _bare_terms(parsed: Formula) -> Terms:
+    factors = tuple(code_factor(factor, {}, Numbers(())) for factor in parsed.factors)
+    terms, names = lay_out(parsed.products, factors)
+    variables: dict[Key, Variable] = {factor.variables[0]: Variable("number") for factor in parsed.factors}
+    return Terms(names, terms, factors, variables, (), {}, Panel(), parsed.title)
 
 
 class _Reader:

@@ -21,7 +21,7 @@ class Product:
     scale: float = 1.0
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Formula:
     #: Nothing, the response, or the successes and the failures.
     left: tuple[Expression, ...]

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -42,6 +43,12 @@ class Terms:
 
             state = upgrade_terms(**state)
         self.__dict__.update(state)
+
+    @cached_property
+    def has_labels(self) -> bool:
+        """Whether a factor or a variable holds labels or Booleans."""
+        labelled = any(factor.levels is not None for factor in self.factors)
+        return labelled or any(variable.kind != "number" for variable in self.variables.values())
 
     def matrix(self, frame: Frame) -> Floats:
         """The design, with NaN in rows that lack a value."""

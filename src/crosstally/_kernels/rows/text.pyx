@@ -217,7 +217,7 @@ cdef class Coder:
     cdef Py_ssize_t n_packed
 
     def __cinit__(self):
-        self.data, self.offsets = np.empty(4096, np.uint8), np.zeros(256, np.int64)
+        self.data, self.offsets = np.zeros(512, np.uint8), np.zeros(64, np.int64)
 
     cdef int grow_table(self, Py_ssize_t n_labels) except -1:
         cdef Py_ssize_t capacity = max(4 * self.capacity, n_labels), n_slots = <Py_ssize_t> 1 << bits_for(capacity)
@@ -233,7 +233,7 @@ cdef class Coder:
         return 0
 
     cdef int grow_packed(self, Py_ssize_t n_labels, Py_ssize_t n_bytes) except -1:
-        cdef uint8_t[::1] data = np.empty(2 * n_bytes, np.uint8)
+        cdef uint8_t[::1] data = np.zeros(2 * n_bytes, np.uint8)
         cdef int64_t[::1] offsets = np.empty(2 * n_labels + 1, np.int64)
         memcpy(&data[0], &self.data[0], self.offsets[self.n_packed])
         memcpy(&offsets[0], &self.offsets[0], (self.n_packed + 1) * sizeof(int64_t))
@@ -266,6 +266,17 @@ cdef class Coder:
             self.sort(codes, n_rows)
         self.pack()
         return self.table.n_labels
+
+    cdef Py_ssize_t code_rows(self, const Strings* column, Py_ssize_t first, Py_ssize_t end, bint sort,
+                              int32_t* codes) except -1 nogil:
+        cdef String[BLOCK] texts
+        cdef Py_ssize_t n, row = first
+        self.begin_group(end - first)
+        while row < end:
+            n = read_block(column, row, end, texts)
+            self.number(texts, n, codes + row)
+            row += n
+        return self.end_group(sort, codes + first, end - first)
 
     cdef tuple packed(self):
         return np.asarray(self.data)[: self.offsets[self.n_packed]], np.asarray(self.offsets)[1 : self.n_packed + 1]
@@ -308,18 +319,28 @@ def code_chunk(double[::1] work, Py_ssize_t start, Py_ssize_t stop, *, TextColum
     each ends.
     """
     cdef Coder coder = Coder()
-    cdef String[BLOCK] texts
-    cdef Py_ssize_t k, n, row
+    cdef Py_ssize_t k
     with nogil:
         for k in range(start, stop):
-            row = cuts[k]
-            coder.begin_group(cuts[k + 1] - row)
-            while row < cuts[k + 1]:
-                n = read_block(&column.strings, row, cuts[k + 1], texts)
-                coder.number(texts, n, &codes[row])
-                row += n
-            n_labels[k] = coder.end_group(sort, &codes[cuts[k]], row - cuts[k])
+            n_labels[k] = coder.code_rows(&column.strings, cuts[k], cuts[k + 1], sort, &codes[0])
     found[start] = coder.packed()
+
+
+def code_column(TextColumn column):
+    """A short column in one step: its codes, its sorted labels packed, and whether the screen marks none of them."""
+    cdef Coder coder = Coder()
+    codes = np.empty(column.n_rows, np.int32)
+    cdef int32_t[::1] code = codes
+    cdef Py_ssize_t i, n
+    cdef uint8_t marked = 0
+    with nogil:
+        n = coder.code_rows(&column.strings, 0, column.n_rows, True, &code[0])
+        # The table has done its work, and has room for these.
+        screen_labels(&coder.data[0], &coder.offsets[0], n, coder.table.slots, <uint64_t*> coder.table.keys,
+                      <uint8_t*> coder.items)
+        for i in range(n):
+            marked |= (<uint8_t*> coder.items)[i]
+    return codes, coder.data.base[: coder.offsets[n] + PADDING].copy(), coder.offsets.base[: n + 1].copy(), not marked
 
 
 def deal_chunk(double[::1] work, Py_ssize_t start, Py_ssize_t stop, *, TextColumn column, const code[::1] groups,

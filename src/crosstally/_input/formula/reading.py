@@ -1,0 +1,130 @@
+"""The rows of a regression, from a formula and a frame."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._core.batch import Batch
+from ..._core.types import By, Flags
+from ..frames import Frame, column_list, describe
+from ..groups import Groups
+from ..regression_rows import Column, Observations, Source
+from ..responses import Responses, named_responses, read_responses
+from .census import FitRows, take_census
+from .design import build_design
+from .parsing import Formula, RandomTermError, parse
+from .variables import Panel, absent_rows, either
+
+
+def read_frame(
+    formula: str,
+    frame: Frame,
+    numbers: Mapping[str, Any],
+    labels: Mapping[str, Any],
+    times: Mapping[str, Any],
+    doubts: list[str] | None,
+    takes: set[str],
+    subject: str | None,
+    by: By,
+    responses: Any,
+) -> Observations:
+    parsed = _parse(formula, frame, numbers, takes, subject, responses)
+    groups = frame.groups(by)
+    many = None if responses is None else read_responses(responses, frame)
+    values = {argument: frame.numbers(name, argument) for argument, name in numbers.items()}
+    timed = {argument: frame.times(name, argument, doubts) for argument, name in times.items()}
+    coded = {argument: frame.labels_within(name, argument, groups) for argument, name in labels.items()}
+
+    absent = either(absent_rows([*values.values(), *timed.values()]), None if many is None else many.absent())
+    absent = either(absent, _in_frame_order(absent_rows(coded.values()), groups))
+    weightless = None
+    for argument in values.keys() & {"weights", "trials"}:  # such rows are left out, and their levels with them
+        weightless = either(weightless, None if values[argument].all() else values[argument] == 0)
+    panel = Panel(tuple(column_list(by)), labels.get(subject or ""), {**labels, **times}.get("time"))
+    design = build_design(
+        parsed, frame, response=many is None, absent=absent, weightless=weightless, sorting=groups.sorting, panel=panel
+    )
+    if design.offset is not None:
+        values["offset"] = design.offset + values["offset"] if "offset" in values else design.offset
+    if design.trials is not None:
+        values["trials"] = design.trials
+
+    batch, starts, sizes = groups.batch, groups.offsets[:-1], groups.offsets[1:] - groups.offsets[:-1]
+    if many is None:
+        assert design.y is not None
+        y = Column(groups.sort(design.y), starts)
+    else:
+        batch, y = _many(many, groups)
+        starts, sizes = (array.repeat(len(many.values)) for array in (starts, sizes))
+    census = None
+    if design.terms.has_labels:
+        own = () if many is None else (y.values, y.starts)
+        census = take_census(design, FitRows(groups.order, starts, sizes, *own), values.get("offset"), frame.runner)
+
+    titles = {argument: describe(name, argument) for argument, name in {**numbers, **labels, **times}.items()}
+    titles["y"] = "the response" + (f" {parsed.title}" if parsed.title else "")
+    titles |= {"offset": "the offset"} if parsed.offsets else {}
+    return Observations(
+        batch,
+        sizes,
+        y,
+        Column(design.X, starts),
+        design.terms.names,
+        {argument: Column(groups.sort(array), starts) for argument, array in values.items()},
+        {argument: Column(found.codes, starts, found.lazy_levels) for argument, found in coded.items()}
+        | {argument: Column(groups.sort_codes(found), starts, found.lazy_levels) for argument, found in timed.items()},
+        frame.n_rows,
+        None if many is None else many.shape,
+        Source(groups, design, census, panel.by, numbers.get("offset"), titles),
+    )
+
+
+def _parse(
+    formula: str, frame: Frame, numbers: Mapping[str, Any], takes: set[str], subject: str | None, responses: Any
+) -> Formula:
+    """The formula, if the call can take all that it holds."""
+    try:
+        parsed = parse(
+            formula, frame, besides=() if responses is None else tuple(named_responses(responses, frame) or ())
+        )
+    except RandomTermError as error:
+        advice = f"give the subjects as {subject}=, or use" if subject else "use"
+        raise ValueError(f"{error}; {advice} variance_components for random intercepts") from None
+    if responses is not None and parsed.left:
+        raise ValueError(f"with responses, formula must have no left side, as in '~ x': {formula!r}")
+    if parsed.offsets and "offset" not in takes:
+        raise ValueError(f"formula has {parsed.offsets[0].name}, and this model takes no offset")
+    if len(parsed.left) == 2 and "trials" not in takes:
+        raise ValueError(
+            f"formula has {parsed.title}, and this model takes no trials; for many responses use responses="
+        )
+    if len(parsed.left) == 2 and "trials" in numbers:
+        raise ValueError(f"give either trials or {parsed.title} in formula, not both")
+    return parsed
+
+
+def _in_frame_order(absent: Flags | None, groups: Groups) -> Flags | None:
+    """Flags on the sorted rows as flags on the frame's, set also where a row has no key."""
+    if groups.places is None or (absent is None and not groups.batch.n_unkeyed):
+        return absent
+    whole = np.ones(groups.n_rows, bool)
+    whole[groups.order] = False if absent is None else absent
+    return whole
+
+
+def _many(many: Responses, groups: Groups) -> tuple[Batch, Column]:
+    values = many.values if groups.order is None else many.values.take(groups.order, axis=1)
+    n_responses, n_rows = values.shape
+    y = Column(values.reshape(-1), np.add.outer(groups.offsets[:-1], n_rows * np.arange(n_responses)).ravel())
+    if groups.batch.keys is None:
+        return Batch(many.shape, many.keys), y
+    if len(many.shape) > 1:
+        raise ValueError(f"with by, responses must have the shape (fits, rows), not {(*many.shape, groups.n_rows)}")
+    if not many.shape:
+        return groups.batch, y
+    own = pd.RangeIndex(n_responses, name="response") if many.keys is None else many.keys
+    outer, inner = groups.batch.keys.repeat(n_responses), own.take(np.tile(np.arange(n_responses), groups.batch.size))
+    keys = pd.MultiIndex.from_arrays([side.get_level_values(i) for side in (outer, inner) for i in range(side.nlevels)])
+    return Batch((len(keys),), keys, n_unkeyed=groups.batch.n_unkeyed), y
