@@ -72,7 +72,8 @@ def _shown_units(fit: EmpiricalBayesResult | MultilevelResult) -> tuple[Flags, p
     if fit._members is not None:
         shown = fit._members.codes >= 0
         return shown, fit._members.labels.take(fit._members.codes[shown])
-    shown = ~(fit._padding() if isinstance(fit, EmpiricalBayesResult) else np.isnan(fit.observed).all(axis=1))
+    padding = fit._padding() if isinstance(fit, EmpiricalBayesResult) else np.isnan(fit.observed).all(axis=1)
+    shown = ~np.asarray(padding)
     return shown, (pd.RangeIndex(len(shown)) if fit.units is None else fit.units)[shown]
 
 

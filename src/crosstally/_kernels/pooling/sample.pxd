@@ -46,6 +46,7 @@ cdef struct Standard:  # how a sample was brought to its standard form
 cdef inline Sample lay_out_sample(Arena* arena, Py_ssize_t n_rows, Py_ssize_t p, bint plain) noexcept nogil:
     cdef Sample s
     s.p, s.stride, s.plain, s.spread = p, n_rows, plain, False
+    s.whole.first, s.whole.last, s.whole.smallest, s.count, s.df = 0, 0, splat(1), splat(0), splat(0)
     s.x, s.in_use = take_lanes(arena, p * n_rows), take_lanes(arena, p)
     s.y, s.v = take_lanes(arena, n_rows), take_lanes(arena, n_rows)
     return s
