@@ -153,7 +153,7 @@ def test_a_term_that_looks_across_rows_is_refused(term):
         map_groups(ct.gee, dd.from_pandas(panels(), npartitions=3), f"level ~ {term}", by="site", groups="subject")
 
 
-@pytest.mark.parametrize("formula", ["level ~ I(dose > 2)", "level ~ C(dose // 2) + sqrt(dose)"])
+@pytest.mark.parametrize("formula", ["level ~ lag(level) + I(dose > 2)", "level ~ C(dose // 2) + sqrt(dose)"])
 def test_terms_within_a_key_and_time_as_text(formula):
     data = panels().assign(
         visit=lambda d: d["visit"].map({1: "30/01/2024", 2: "1/2/2024", 3: "2/2/2024", 4: "1/3/2024"})

@@ -34,7 +34,9 @@ class FormulaicExpression(Expression):
         return None
 
     def evaluate(self, values: Mapping[Any, Any], state: Any, active: Flags | None = None) -> tuple[Any, Flags]:
-        names = LayeredMapping(LayeredMapping(dict(values), name="data"), {"C": NAMES["C"]}, TRANSFORMS)
+        names = LayeredMapping(
+            LayeredMapping(dict(values), name="data"), {name: NAMES[name] for name in ("C", "hashed")}, TRANSFORMS
+        )
         try:
             with np.errstate(all="ignore"):
                 return stateful_eval(self.source, names, None, state, None), np.False_  # type: ignore[return-value]
@@ -99,6 +101,8 @@ def _factor(factor: Any, spec: Any, columns: list[str]) -> Factor:
     parts = (part for name in spec.column_names for part in name.split(":"))
     own = tuple(dict.fromkeys(part for part in parts if part.startswith(f"{text}["))) or (text,)
     picks = tuple(range(len(own)))
+    if text.startswith("hashed("):  # it keeps no categories
+        return Factor(expression, state, pd.RangeIndex(len(own)), Coding(own, picks), None)
     spans = any(
         f.reduced and f.factor.expr == text for term in spec.structure for s in term.scoped_terms for f in s.factors
     )

@@ -84,6 +84,8 @@ class Terms:
                 values[i] = value._replace(labels=on_seen_levels(value.labels, factor.levels, where, counted))
             elif factor.levels is not None:
                 values[i] = _labels_instead(value, factor, where)
+            elif len(value.columns) < len(factor.full.picks):
+                raise ValueError(f"{where} gave {len(factor.full.picks)} columns in the fit, and gives fewer here")
         return values
 
     def _rows(self, frame: Frame, expressions: Iterable[Expression]) -> Rows:
