@@ -32,8 +32,8 @@ def test_labels_keep_their_values_and_types(keys, piece, monkeypatch):
     pd.testing.assert_series_equal(frame.key, pd.Series(keys.repeat(3), name="key"))
     pd.testing.assert_series_equal(frame.cell, pd.Series(keys[[0, 1, 2] * 5], name="cell"))
     assert frame.statistic.tolist() == list(range(15))
-    frame.loc[0, "cell"] = keys[2]
-    assert frame.cell[[0, 6]].tolist() == [keys[2], keys[0]]
+    frame.loc[0, "cell"] = keys[1]
+    assert frame.cell[[0, 6]].tolist() == [keys[1], keys[0]]
 
 
 def test_editing_a_frame_changes_neither_the_result_nor_another_column():

@@ -92,5 +92,5 @@ def test_units_show_their_labels_and_no_padding():
     assert frame.study.tolist() == list("acbab")
     assert result.status_counts() == {"OK": 4, "SINGULAR": 1}
     fit = result.loc["west"].loc["c"]
-    assert fit.statistic == 1
+    assert fit.statistic == result.loc["west", "c"].statistic == 1
     assert "[site='west', study='c']" in repr(fit)

@@ -32,6 +32,9 @@ one.estimate.upper()  # attr-defined
 label: str = fit.coef  # assignment
 fit.tau2  # attr-defined
 fit.wald(one)  # arg-type
+ct.gee("y ~ x", frame, groups="id", inference="exact")  # arg-type
+ct.kappa(print)  # arg-type
+fit.marginal_means("site", scale="response")  # arg-type
 ct.kappa(table, errors="quiet")  # arg-type
 one.estimate = one.se  # misc
 """

@@ -33,6 +33,12 @@ class ByKey(Generic[B]):
         if not batch.batch_shape:
             raise KeyError(f"this {type(batch).__name__} is not a batch, and has no keys")
         if batch.keys is not None:
+            n_levels = batch.keys.nlevels
+            if units is not None and len(batch.batch_shape) > 1 and isinstance(key, tuple) and len(key) == n_levels + 1:
+                part = self[key[:-1] if n_levels > 1 else key[0]]
+                if part.keys is not None:
+                    raise KeyError(f"a unit's label must follow one whole key, not {key[:-1]!r}")
+                return part.loc[key[-1]]
             return batch[locate(batch.keys, key)]
         if units is None or len(batch.batch_shape) > 1:
             raise KeyError(f"this {type(batch).__name__} has no keys; index it by position, as in result[0]")

@@ -9,9 +9,10 @@ from .._core.batch import Batch
 from .._core.checks import check_choice, check_number
 from .._core.frames import long_frame
 from .._core.records import record
+from .._core.results import Result
 from .._core.runner import Runner
 from .._core.status import Status
-from .._core.types import ColumnName, Floats, FrameLike, Indices
+from .._core.types import ColumnName, Floats, FrameLike, Indices, per_fit
 from .._kernels import contrasts as kernel
 from .._kernels import means
 from .distributions import t_interval
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 
     from .._input.formula.fitted import FittedFormula
     from .._input.formula.structure import Term
+    from .._input.frames import Frame
 
 Scale = Literal["mean", "link"]
 
@@ -79,8 +81,8 @@ class FormulaResult(RegressionResult):
         pandas.DataFrame
             ``estimate``, ``se``, ``lower`` and ``upper``, a row for each row of `data` and with its index. They
             are NaN where the row lacks a value, or has a level that the fit lacks. If `data` holds the ``by``
-            columns of a batch, each row goes to the fit with its key. Otherwise every fit predicts every
-            row, and the keys and ``row`` come first.
+            columns of a batch, each row goes to the fit with its key. If it holds only some of the keys,
+            or none, each row goes to every fit that agrees with it, and the keys and ``row`` come first.
         """
         import pandas as pd
 
@@ -95,10 +97,20 @@ class FormulaResult(RegressionResult):
         def name(row: int) -> str:
             return f"the prediction for row {index[row : row + 1].tolist()[0]!r}"
 
-        if self._is_keyed_by(formula.by) and all(frame.holds(column) for column in formula.by):
-            found = self._combine_by_fit(design, fit_of_each_row(frame, self.keys, list(formula.by)))
-            self._warn_of_shares(found.lone_share, name)
-            return pd.DataFrame(self._limits(found, offset, level, scale), index)
+        held = [column for column in formula.by if frame.holds(column)]
+        if held and self.keys is not None and len(self.batch_shape) == 1:
+            whole_key = len(held) == self.keys.nlevels
+            if whole_key:
+                fits, rows = fit_of_each_row(frame, self.keys, held), np.arange(frame.n_rows)
+            else:
+                fits, rows = _pair_by_part_of_key(frame, self.keys, held)
+            found = self._combine_by_fit(design[rows], fits)
+            self._warn_of_shares(found.lone_share, lambda pair: name(rows[pair]))
+            columns = self._limits(found, offset[rows], level, scale)
+            if whole_key:
+                return pd.DataFrame(columns, index)
+            pairs = Result(status=per_fit(self.status[fits]), keys=self.keys.take(fits))
+            return long_frame(pairs, {}, {}, {"row": index.to_flat_index().take(rows).to_numpy(), **columns})
         found = self._combine(design[np.newaxis])
         self._warn_of_shares(found.lone_share, name)
         columns = self._limits(found, offset, level, scale)
@@ -139,12 +151,10 @@ class FormulaResult(RegressionResult):
 
     def _fitted_formula(self, method: str) -> "FittedFormula":
         if self._formula is None:
-            raise ValueError(f"{method} needs a fit of a formula; for a fit of arrays, use contrast or wald")
+            raise ValueError(
+                f"{method} needs a formula, and this is a fit of arrays or was stored without one; use contrast or wald"
+            )
         return self._formula
-
-    def _is_keyed_by(self, by: tuple[ColumnName, ...]) -> bool:
-        """Whether those columns pick out one fit of the batch."""
-        return bool(by) and len(self.batch_shape) == 1 and self.keys is not None and self.keys.nlevels == len(by)
 
     def _type_two(self, term: "Term", terms: list["Term"]) -> Floats:
         """The rows of a term's hypothesis. With no term above it they are the same in every fit."""
@@ -165,7 +175,7 @@ class FormulaResult(RegressionResult):
         rows = np.flatnonzero(fits >= 0)
         rows = rows[np.argsort(fits[rows], kind="stable")]
         counts = np.bincount(fits[rows], minlength=len(self))
-        places = np.arange(len(rows)) - np.repeat(np.cumsum(counts) - counts, counts)
+        places = _places_in_runs(counts)
         # Fits whose numbers of rows are within a factor of two go together, padded with rows of zeros.
         classes = np.frexp(counts)[1]
         for size_class in np.unique(classes[counts > 0]):
@@ -191,6 +201,24 @@ class FormulaResult(RegressionResult):
         """From flat fits."""
         shaped = {name: values.reshape(*self.batch_shape, values.shape[-1]) for name, values in columns.items()}
         return long_frame(self, axis, shaped, {})
+
+
+def _pair_by_part_of_key(frame: "Frame", keys: "pd.MultiIndex", held: list[ColumnName]) -> tuple[Indices, Indices]:
+    """Each fit with each row that has its values in the columns `held`, fit after fit."""
+    from .._input.joins import fit_of_each_row
+
+    parts = keys.droplevel([i for i, name in enumerate(keys.names) if name not in held])
+    part_of_fit, distinct = parts.factorize()
+    part_of_row = fit_of_each_row(frame, distinct.set_names(parts.names), list(parts.names))
+    order = np.argsort(part_of_row, kind="stable")
+    begins, ends = (np.searchsorted(part_of_row[order], part_of_fit, side) for side in ("left", "right"))
+    fits = np.repeat(np.arange(len(keys)), ends - begins)
+    return fits, order[begins[fits] + _places_in_runs(ends - begins)]
+
+
+def _places_in_runs(counts: Indices) -> Indices:
+    """0, 1, ... within each of some runs that follow one another."""
+    return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
 
 
 def _check_options(level: float, scale: Scale) -> None:
