@@ -39,6 +39,7 @@ SECTIONS = {
     "threads": "Two threads over one",
     "sparse": "Time of a sparse batch over a dense one",
     "scaling": "Ten times the size",
+    "inference": "Small-sample inference over the plain fit",
     "memory": "Memory",
     "overhead": "Overhead",
 }
