@@ -56,7 +56,7 @@ class Sorting:
         if self.places is None:
             return np.ascontiguousarray(values)
         if values.ndim != 1 or values.dtype not in (np.int64, np.float64):
-            return values.take(self.order, axis=0)
+            return take_rows(values, self.order, self.runner)
         return self.sort_codes(np.ascontiguousarray(values).view(np.int64)).view(values.dtype)
 
     def sort_codes(self, codes: np.ndarray) -> Indices:

@@ -74,7 +74,7 @@ def build_design(
         columns: dict[int, Value] = {i: Numbers((column,)) for i, column in enumerate(numbers.values())}
         X = build_matrix(terms.terms, terms.factors, columns, frame.n_rows, frame.runner, sorting=sorting)
         return Design(
-            next(iter(plain.values()), None), None, None, X, terms, numbers, columns, None, sorting is not None
+            next(iter(plain.values()), None), None, None, X, terms, dict(numbers), columns, None, sorting is not None
         )
     reader = _Reader(frame, panel or Panel())
     right = [*parsed.factors, *parsed.offsets]
@@ -121,9 +121,9 @@ def build_design(
     return Design(y, trials, offset, X, terms, data, factor_values, blank, sorting is not None)
 
 
-def _bare_numbers(parsed: Formula, frame: Frame) -> dict[Key, Data] | None:
+def _bare_numbers(parsed: Formula, frame: Frame) -> dict[Key, Floats] | None:
     """The columns, if each factor is one of numbers. There is then nothing to learn, and a NaN speaks for itself."""
-    numbers: dict[Key, Data] = {}
+    numbers: dict[Key, Floats] = {}
     for factor in parsed.factors:
         if not isinstance(name := factor.column, str):
             return None
