@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 try:
     import dask
@@ -40,7 +41,7 @@ _Found = tuple[pd.Index, pd.Index | None]
 _Question = tuple[Hashable, int]
 
 
-def map_tables(func: Callable[..., Any], array: Any, **options: Any) -> dd.DataFrame:
+def map_tables(func: Callable[..., Any], array: ArrayLike, **options: Any) -> dd.DataFrame:
     """Apply an estimator to the chunks of an array's first axis.
 
     Parameters
@@ -78,7 +79,7 @@ def map_tables(func: Callable[..., Any], array: Any, **options: Any) -> dd.DataF
     return dd.from_delayed(parts, meta=meta, verify_meta=False)
 
 
-def map_groups(func: Callable[..., Any], frame: Any, *args: Any, by: By, **options: Any) -> dd.DataFrame:
+def map_groups(func: Callable[..., Any], frame: dd.DataFrame, *args: Any, by: By, **options: Any) -> dd.DataFrame:
     """Apply an estimator to each key of a Dask frame.
 
     Rows are shuffled so that each key lies in one partition, in the frame's own order. The levels of

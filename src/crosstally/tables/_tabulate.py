@@ -9,7 +9,7 @@ import numpy as np
 
 from .._core.runner import Runner
 from .._core.status import Status
-from .._core.types import By, Errors, Floats, Indices, Missing, Progress, per_fit
+from .._core.types import By, Errors, Floats, FrameLike, Indices, Missing, Progress, per_fit
 from .._input.pieces import cut_rows
 from .._input.tables_container import Tables, check_cells
 from .._kernels import grouping
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 
 def tabulate(
-    data: Any,
+    data: FrameLike,
     columns: Hashable | Sequence[Hashable],
     *,
     by: By = None,
