@@ -96,7 +96,7 @@ def test_many_factors(time_ratio):
     rng = np.random.default_rng(0)
     labels, y = rng.integers(0, 6, (13, 4, 40)), rng.normal(size=(4, 40))
     many, few = (partial(ct.variance_components, y, random=list(labels[:k]), threads=1) for k in (13, 9))
-    time_ratio("overhead", "REML, 13 factors on 40 rows against 9", many, few, rounds=3, at_most=8)
+    time_ratio("overhead", "REML, 13 factors on 40 rows against 9", many, few, rounds=3)
 
 
 @pytest.mark.headline

@@ -63,7 +63,7 @@ def fit_components(
         "effect_starts": schedule.effect_starts,
         "fingerprint": batch.floats(reml.FINGERPRINT_SIZE) if options.method == "ml" else None,
     }
-    df_rule = {}
+    df_rule: dict[str, Any] = {}
     if options.inference == "small-sample":
         df_rule = {"cov_gradient": batch.floats(k + 1, p, p), "parameter_cov": batch.floats(k + 1, k + 1)}
     answers = reml.Answers(status=status, confounded=confounded, **fields, **private, **df_rule)
