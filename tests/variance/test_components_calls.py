@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import crosstally as ct
-from crosstally.variance._schedule import MAX_CROSSED_LEVELS
+from crosstally._mixed.schedule import MAX_CROSSED_LEVELS
 from tests.helpers import assert_same_bits, assert_well_behaved
 from tests.variance.dense import random_cell, simulate
 
@@ -213,7 +213,7 @@ def test_the_result_shows_both_kinds_of_estimate():
         (lambda: ct.variance_components("y ~ 1", CELL, random=[CELL["a"]]), "random"),
         (lambda: ct.variance_components(CELL["y"], random=["a"]), "random"),
         (lambda: ct.variance_components(CELL["y"], random=[[1, 2]]), "random"),
-        (lambda: ct.variance_components(CELL["y"], random=[CELL["a"]] * 33), "limit"),
+        (lambda: ct.variance_components(CELL["y"], random=[CELL["a"]] * 64), "limit"),
         (lambda: fit_cells(CELL.assign(w=-1)), "weights"),
         (lambda: fit_cells(information="best"), "information"),
         (lambda: fit_cells(min_rows=2.5), "min_rows"),

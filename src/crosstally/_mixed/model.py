@@ -18,6 +18,20 @@ class RandomTerm(NamedTuple):
     columns: tuple[Floats | None, ...] = (None,)
 
 
+class GaussianOptions(NamedTuple):
+    method: str = "reml"
+    satterthwaite: bool = False
+    #: The matrix whose inverse is the field `variance_cov`, for terms of one column; None for no such field.
+    information: str | None = None
+    #: Give the residual variance of a row of mean weight, rather than of weight 1.
+    scale_weights: bool = False
+    min_rows: int = 0
+    tol: float = 1e-6
+    max_iter: int = 100
+    #: The argument that has the random terms, for a refusal.
+    argument: str = "formula"
+
+
 class MixedFits(NamedTuple):
     """The answers of a call, flat over its fits. A term whose factor has one level in a fit is left out of it."""
 

@@ -1,21 +1,26 @@
-"""From one point to the maximum above it, over variances that are not negative.
+"""From one point to the maximum above it, over covariances that are semi-definite.
 
 The objective is the deviance with the common scale profiled out. Its Hessian is twice an information, as the
-derivatives are, and the length of a step is in standard errors.
+derivatives are, and the length of a step is in standard errors. A step is straight in the variances and covariances,
+in which V is linear and scoring lands close from anywhere; then each term is realigned.
 """
 
 from libc.math cimport INFINITY, fabs, sqrt
 
 from common.arena cimport Arena, interrupted, take_doubles
-from common.runs cimport scale, sum_of
+from common.runs cimport copy, sum_of
 from common.status cimport NOT_CONVERGED, OK, UNDEFINED, Status
+from linalg.dense cimport dot
 from mixed.boundedness cimport Boundedness, is_unbounded, lay_out_boundedness
-from mixed.derivatives cimport Derivatives, lay_out_derivatives
-from mixed.information cimport AVERAGE, EXPECTED, OBSERVED, Information, twice_information
-from mixed.likelihood cimport MOST_ERROR, Likelihood, condition, degrees, evaluate, rescale
+from mixed.derivatives cimport Derivatives
+from mixed.design cimport MAX_VARIANCES
+from mixed.information cimport AVERAGE, EXPECTED, OBSERVED, Information, add_boundary_curvature, twice_information
+from mixed.likelihood cimport MOST_ERROR, Likelihood, condition, n_estimated
 from mixed.pattern cimport Pattern
+from mixed.point cimport Point, lay_out_point, profile
+from mixed.terms cimport Terms, count_zeros, is_variance, move_to_axes, realign
 from optim.line_search cimport backtrack
-from optim.newton cimport Newton, Quadratic, bounded_step, lay_out_newton
+from optim.newton cimport Newton, Quadratic, bounded_step, hessian_row_times, lay_out_newton
 
 
 cdef extern from *:
@@ -62,15 +67,6 @@ cdef enum:
     INEXACT_STEPS = 12  # an ascent that needs more goes on with the exact expected information
 
 
-cdef struct Point:
-    double* variance
-    double deviance
-    double error  # of the equations there
-    bint exact    # its expected information
-    Py_ssize_t iterations
-    Derivatives at
-
-
 cdef struct Ascent:
     Likelihood* likelihood
     const Arena* arena
@@ -85,33 +81,15 @@ cdef struct Ascent:
     double* room
 
 
-cdef inline void lay_out_point(Arena* arena, Point* point, const Pattern* pattern) noexcept nogil:
-    point.variance = take_doubles(arena, pattern.size.k + 1)
-    lay_out_derivatives(arena, &point.at, pattern)
-
-
 cdef inline void lay_out_ascent(Arena* arena, Ascent* ascent, Likelihood* likelihood) noexcept nogil:
     cdef const Pattern* pattern = &likelihood.model.pattern
     cdef Py_ssize_t width = pattern.size.k + 1
     ascent.likelihood, ascent.arena, ascent.newton = likelihood, arena, lay_out_newton(arena, width)
     lay_out_boundedness(arena, &ascent.boundedness, likelihood, pattern)
-    lay_out_point(arena, &ascent.now, pattern)
-    lay_out_point(arena, &ascent.trial, pattern)
+    lay_out_point(arena, &ascent.now, likelihood)
+    lay_out_point(arena, &ascent.trial, likelihood)
     ascent.descent, ascent.room = take_doubles(arena, width), take_doubles(arena, width)
     ascent.hessian = take_doubles(arena, width * width)
-
-
-cdef inline double profile(Likelihood* likelihood, Point* point) noexcept nogil:
-    """Move a point to the best of its multiples, and return its deviance."""
-    cdef double multiple
-    point.deviance = INFINITY
-    if evaluate(likelihood, point.variance, &point.at):
-        multiple = point.at.squares / degrees(likelihood)
-        rescale(likelihood, &point.at, multiple)
-        scale(point.variance, point.at.width, multiple)
-        point.deviance = point.at.log_determinant + degrees(likelihood)
-        point.error, point.exact = likelihood.model.eq.error, likelihood.exact
-    return point.deviance
 
 
 cdef inline Status ascend(Ascent* ascent, const Point* known) noexcept nogil:
@@ -123,8 +101,11 @@ cdef inline Status ascend(Ascent* ascent, const Point* known) noexcept nogil:
     cdef bint moved
     now.iterations = 0
     while not interrupted(ascent.arena):
-        if not ascent.boundedness.checked and is_running_away(now) and is_unbounded(&ascent.boundedness):
-            return UNDEFINED
+        if not ascent.boundedness.checked and is_running_away(now):
+            if likelihood.blocks:  # they cannot tell
+                break
+            if is_unbounded(&ascent.boundedness):
+                return UNDEFINED
         if now.error > MOST_ERROR:
             break
         noise = rounding_error(likelihood, now.variance)
@@ -133,8 +114,9 @@ cdef inline Status ascend(Ascent* ascent, const Point* known) noexcept nogil:
         if 0 <= length <= max(ascent.tol, noise, SHORT_STEP if stalls > 1 else 0) or (
             0 <= length < SLIGHT_STEP and is_slight(ascent)
         ):
-            settle(ascent)
-            return OK
+            if not (likelihood.terms.correlated and lowers_rank(ascent)):  # new null axes have yet to be tested
+                settle(ascent)
+                return OK
         if known and 0 <= length < MERGING_STEP and is_heading_for(ascent, known):
             break
         if now.iterations == ascent.max_iter:
@@ -180,22 +162,90 @@ cdef inline double choose_step(Ascent* ascent, bint near) noexcept nogil:
 cdef inline void find_room(Ascent* ascent) noexcept nogil:
     """The direction of descent, and how far each variance may fall."""
     cdef const Derivatives* at = &ascent.now.at
+    cdef const Terms* terms = ascent.likelihood.terms
+    cdef const double* variance = ascent.now.variance
     cdef double* room = ascent.room
     cdef Py_ssize_t i, width = at.width, k = width - 1
     for i in range(width):
-        ascent.descent[i], room[i] = at.quadratic[i] - at.trace[i], ascent.now.variance[i]
+        ascent.descent[i], room[i] = at.quadratic[i] - at.trace[i], variance[i]
     if not (ascent.likelihood.saturated and room[k] < RESIDUAL_VANISHING * sum_of(room, k)):
         room[k] *= RESIDUAL_FALL
     i = ascent.careful
     if 0 <= i < k and room[i] * room[i] * at.expected[i * width + i] > CAREFUL_GAP:
         room[i] *= CAREFUL_FALL
+    if ascent.likelihood.known:
+        ascent.descent[k] = room[k] = 0
+    for i in range(k if terms.correlated else 0):
+        if is_variance(terms, i):
+            continue
+        if variance[terms.left[i]] > 0 or variance[terms.right[i]] > 0:
+            room[i] = INFINITY
+        else:
+            ascent.descent[i] = 0
 
 
 cdef inline double step_with(Ascent* ascent, Information kind) noexcept nogil:
+    cdef Quadratic quadratic = Quadratic(ascent.now.at.width, ascent.descent, ascent.hessian)
     twice_information(&ascent.now.at, kind, ascent.hessian)
-    if not bounded_step(&ascent.newton, Quadratic(ascent.now.at.width, ascent.descent, ascent.hessian), ascent.room):
-        return -1
-    return sqrt(ascent.newton.decrement)
+    if ascent.likelihood.terms.correlated:
+        return sqrt(ascent.newton.decrement) if step_along_boundary(ascent, quadratic) else -1
+    return sqrt(ascent.newton.decrement) if bounded_step(&ascent.newton, quadratic, ascent.room) else -1
+
+
+cdef inline double end_of_step(const Ascent* ascent, Py_ssize_t f) noexcept nogil:
+    return ascent.now.variance[f] + ascent.newton.step[f]
+
+
+cdef inline bint step_along_boundary(Ascent* ascent, Quadratic quadratic) noexcept nogil:
+    """The bounded step for wide terms, whose boundary is curved. It is found again for the zeros that it meets."""
+    cdef const Terms* terms = ascent.likelihood.terms
+    cdef const double* variance = ascent.now.variance
+    cdef double larger[MAX_VARIANCES]
+    cdef double slope[MAX_VARIANCES]
+    cdef Py_ssize_t f, width = quadratic.n
+    cdef bint met = False
+    for f in range(width):
+        if is_variance(terms, f) and variance[f] == 0:
+            add_boundary_curvature(terms, width, f, -ascent.descent[f], variance, ascent.hessian)
+    if not bounded_step(&ascent.newton, quadratic, ascent.room):
+        return False
+    for f in range(width):
+        larger[f], slope[f] = max(variance[f], end_of_step(ascent, f)), 0
+        if is_variance(terms, f) and end_of_step(ascent, f) == 0 and (variance[f] > 0 or ascent.descent[f] > 0):
+            slope[f], met = hessian_row_times(quadratic, f, ascent.newton.step) - ascent.descent[f], True
+    if not met:
+        return True
+    for f in range(width):
+        add_boundary_curvature(terms, width, f, slope[f], larger, ascent.hessian)
+    if not bounded_step(&ascent.newton, quadratic, ascent.room):
+        return False
+    drop_null_covariances(ascent, quadratic)
+    return True
+
+
+cdef inline void drop_null_covariances(Ascent* ascent, Quadratic quadratic) noexcept nogil:
+    """Two axes that both end at zero get no covariance, if that step still promises a fall. One would revive them."""
+    cdef const Terms* terms = ascent.likelihood.terms
+    cdef double step[MAX_VARIANCES]
+    cdef double decrement = 0
+    cdef Py_ssize_t f
+    for f in range(quadratic.n):
+        step[f] = ascent.newton.step[f]
+        if not (is_variance(terms, f) or end_of_step(ascent, terms.left[f]) or end_of_step(ascent, terms.right[f])):
+            step[f] = 0
+    for f in range(quadratic.n):
+        decrement += step[f] * hessian_row_times(quadratic, f, step) / 2
+    if dot(step, quadratic.descent, quadratic.n) > decrement:
+        copy(ascent.newton.step, step, quadratic.n)
+        ascent.newton.decrement = fabs(decrement)
+
+
+cdef inline bint lowers_rank(const Ascent* ascent) noexcept nogil:
+    cdef Py_ssize_t f
+    for f in range(ascent.now.at.width - 1):
+        if ascent.now.variance[f] > 0 and end_of_step(ascent, f) == 0:
+            return True
+    return False
 
 
 cdef inline bint advance(Ascent* ascent, double length, double noise) noexcept nogil:
@@ -218,50 +268,73 @@ cdef inline double deviance_along(void* context, double length) noexcept nogil:
     cdef Py_ssize_t i
     for i in range(ascent.now.at.width):
         ascent.trial.variance[i] = ascent.now.variance[i] + length * ascent.newton.step[i]
+    return deviance_of_trial(ascent)
+
+
+cdef inline double deviance_of_trial(Ascent* ascent) noexcept nogil:
+    """Whose variances and covariances are over the present axes."""
+    copy(ascent.trial.axes, ascent.now.axes, ascent.likelihood.terms.n_squares)
+    realign(ascent.likelihood.terms, ascent.trial.variance, ascent.trial.axes)
     return profile(ascent.likelihood, &ascent.trial)
 
 
 cdef inline double deviance_after_correction(Ascent* ascent) noexcept nogil:
     """Allow for the third derivative, as it is in a balanced design. It saves up to half a step per fit."""
     cdef const Derivatives* at = &ascent.now.at
+    cdef const Terms* terms = ascent.likelihood.terms
     cdef Py_ssize_t i
-    cdef double relative, step, corrected
-    for i in range(at.width):
+    cdef double relative[MAX_VARIANCES]
+    cdef double step, corrected
+    for i in range(at.width):  # a term's variances come before its covariances
         step = ascent.newton.step[i]
-        relative = step * at.expected[i * at.width + i] / at.trace[i]
-        corrected = step * (1 + 2 * relative)
-        if fabs(relative) < CUBIC_RANGE and ascent.now.variance[i] + min(step, corrected) > 0:
-            step = corrected
-        ascent.trial.variance[i] = ascent.now.variance[i] + step
-    return profile(ascent.likelihood, &ascent.trial)
+        if is_variance(terms, i):
+            relative[i] = step * at.expected[i * at.width + i] / at.trace[i]
+            corrected = step * (1 + 2 * relative[i])
+            if not (fabs(relative[i]) < CUBIC_RANGE and ascent.now.variance[i] + min(step, corrected) > 0):
+                relative[i] = 0
+        ascent.trial.variance[i] = ascent.now.variance[i] + step * (
+            1 + (relative[terms.left[i]] + relative[terms.right[i]])
+        )
+    return deviance_of_trial(ascent)
 
 
 cdef inline bint is_slight(const Ascent* ascent) noexcept nogil:
+    cdef const Terms* terms = ascent.likelihood.terms
+    cdef const double* variance = ascent.now.variance
     cdef Py_ssize_t i
     for i in range(ascent.now.at.width):
-        if fabs(ascent.newton.step[i]) > ascent.tol * ascent.now.variance[i]:
+        if fabs(ascent.newton.step[i]) > ascent.tol * min(variance[terms.left[i]], variance[terms.right[i]]):
             return False
     return True
 
 
 cdef inline void settle(Ascent* ascent) noexcept nogil:
     """Take the last step, which is too short to change the derivatives."""
-    cdef Py_ssize_t i, width = ascent.now.at.width
+    cdef Py_ssize_t i, width = ascent.now.at.width, estimated = n_estimated(ascent.likelihood)
     cdef double* variance = ascent.now.variance
     ascent.now.deviance -= ascent.newton.decrement
     for i in range(width):
         variance[i] += ascent.newton.step[i]
-        if variance[i] * sqrt(fabs(ascent.hessian[i * width + i])) < ROUNDED_ZERO:
+        if i < estimated and fabs(variance[i]) * sqrt(fabs(ascent.hessian[i * width + i])) < ROUNDED_ZERO:
             variance[i] = 0
+    realign(ascent.likelihood.terms, variance, ascent.now.axes)
 
 
 cdef inline bint is_heading_for(const Ascent* ascent, const Point* known) noexcept nogil:
     """Whether the step ends beside a known maximum, with the same zeros."""
-    cdef Py_ssize_t i, width = known.at.width
-    cdef double end, gap
+    cdef const Terms* terms = ascent.likelihood.terms
+    cdef Py_ssize_t i, t, width = known.at.width
+    cdef double end[MAX_VARIANCES]
+    cdef double gap
     for i in range(width):
-        end = ascent.now.variance[i] + ascent.newton.step[i]
-        gap = end - known.variance[i]
-        if (end == 0) != (known.variance[i] == 0) or gap * gap * known.at.expected[i * width + i] > MERGING_GAP:
+        end[i] = end_of_step(ascent, i)
+    for t in range(terms.count):
+        if count_zeros(terms.term[t], end) != count_zeros(terms.term[t], known.variance):
             return False
-    return ascent.now.deviance > known.deviance
+        if terms.term[t].width > 1:
+            move_to_axes(terms.term[t], end, ascent.now.axes, known.axes)
+    for i in range(width):
+        gap = end[i] - known.variance[i]
+        if gap * gap * known.at.expected[i * width + i] > MERGING_GAP:
+            return False
+    return (end[width - 1] == 0) == (known.variance[width - 1] == 0) and ascent.now.deviance > known.deviance

@@ -2,11 +2,7 @@
 
 Z is made of *components*. Each has an effect for every level of a factor, and one variance ratio theta: that of
 its effects over the residual's. A row's entry of Z is 1 for a random intercept, or its `value` for a slope.
-
-A random term of any width is that many components with the same levels. Correlations need nothing more of the
-equations: with the term's relative covariance as L diag(theta) L', for a unit triangular L, its components' values
-are its columns times L, and a singular covariance is an ordinary theta of zero. V is linear in the covariance
-of two columns a and b, so the derivatives in it are those of a component a + b at a theta of zero, less a's and b's.
+A random term is several components with the same levels: see terms.pxd.
 """
 
 from libc.stdint cimport int64_t
@@ -16,7 +12,7 @@ from common.lanes cimport LANES, lane, lane_sum, splat
 from linalg.padded cimport padded
 
 cdef enum:
-    MAX_COMPONENTS = 32  # a set of them fits in the bits of one word
+    MAX_COMPONENTS = 63  # a set of them fits in the bits of one word
     MAX_VARIANCES = MAX_COMPONENTS + 1  # with the residual's
 
 

@@ -1,36 +1,53 @@
-"""One whole fit of variance components, from its rows to its estimates in standard form.
+"""One whole Gaussian fit, from its rows to its estimates in standard form.
 
 A fit that has the last one's rows and levels keeps its analysis, and one that also has its weights and X keeps the
 cross-products. What is kept has the bits that doing it again would give, so a batch still equals its fits alone.
+
+With one grouping factor the search runs on `blocks`. They only take fits that they can finish with digits to spare,
+and leave all others to the sparse equations.
 """
 
-from libc.math cimport INFINITY, NAN
+from libc.math cimport INFINITY, NAN, sqrt
 
 from common.arena cimport Arena, overrun, take_doubles
-from common.runs cimport copy, fill
+from common.runs cimport fill
 from common.status cimport INVALID, NOT_CONVERGED, OK, SINGULAR, TOO_FEW, UNDEFINED, Status
 from linalg.large cimport LargeRoutines
 from linalg.padded cimport padded
-from mixed.ascent cimport Point, lay_out_point, profile
+from mixed.block_derivatives cimport BlockEquations, lay_out_block_equations
+from mixed.blocks cimport Blocks, lay_out_blocks, reduce_design, reduce_response
 from mixed.cov_gradient cimport take_inverse_columns
 from mixed.cross_products cimport cross_rows
 from mixed.derivatives cimport Derivatives
-from mixed.design cimport Design, lay_out_design
+from mixed.design cimport MAX_COMPONENTS, Design, lay_out_design
 from mixed.identification cimport Identification, is_identified, lay_out_identification
 from mixed.information cimport AVERAGE, OBSERVED, Information, invert_information
-from mixed.likelihood cimport Likelihood, lay_out_likelihood
+from mixed.likelihood cimport Likelihood, lay_out_likelihood, turn_model
 from mixed.minque cimport Minque, fit_minque, lay_out_minque
 from mixed.model cimport Model, lay_out_model, reweight_model
 from mixed.moments cimport Moments, finish_moments, lay_out_moments
 from mixed.pattern cimport analyse
+from mixed.point cimport Point, copy_position, lay_out_point, profile
 from mixed.reading cimport (
     Reader, Source, lay_out_reader, read_levels, read_numbers, read_response, same_labels, same_numbers, select_rows,
 )
 from mixed.search cimport Search, lay_out_search, maximise
 from mixed.solution cimport Response
-from mixed.standard_form cimport Units, lay_out_units, standardise_design, standardise_response
+from mixed.standard_form cimport (
+    Units, find_constant, lay_out_units, measure_response, standardise_design, standardise_response,
+)
+from mixed.terms cimport Terms, lay_out_terms, list_terms, standardise_terms
 from mixed.type_one cimport TypeOne, fit_type_one, lay_out_type_one
 from rows.constraints cimport Columns
+
+
+cdef extern from *:
+    # Blocks take sums of squares as differences. They are used where the residual's is at least this share of what
+    # it is taken from, which leaves ten digits.
+    const double LEAST_RESIDUAL "1e-5"
+    # With wide terms the end of the last step is evaluated in any case. So that step may be this long, in standard
+    # errors: Newton's method leaves about its square.
+    const double LAST_STEP "1e-4"
 
 cdef enum Method:
     REML
@@ -43,6 +60,10 @@ cdef struct Options:
     Method method
     Information information
     bint satterthwaite
+    bint scale_weights       # the residual's variance is that of a row of mean weight
+    bint known_variances     # the weights are their reciprocals, and there is no residual variance to estimate
+    bint one_factor          # all components have the same labels
+    const Py_ssize_t* widths  # by component, in the caller's order: its term's if it is the first of it, or else 0
     Py_ssize_t min_rows, max_iter
     Py_ssize_t extra_starts  # at random, beyond those that the search chooses
     double tol
@@ -50,6 +71,7 @@ cdef struct Options:
 
 cdef struct Estimate:  # its components are in the design's order
     const double* variance
+    const double* axes
     double* variance_cov
     const Derivatives* at
     double deviance
@@ -65,12 +87,19 @@ cdef struct Fit:  # its parts point at one another, so it is never copied
     Arena* arena
     const LargeRoutines* large
     Reader reader
+    Terms terms
     Units units
     Response response
     Py_ssize_t rows_end  # in the arena: what follows is laid out for each analysis
     Source last
     bint reusable        # the model stands for all the rows of `last`
+    bint weighed         # and so do its cross-products
     Model model
+    bint has_blocks
+    Blocks blocks
+    BlockEquations block_equations
+    double* weighted     # for blocks: the response by row,
+    double* on_x         # and on X
     Likelihood likelihood
     Identification identification
     Search search
@@ -91,6 +120,7 @@ cdef inline void lay_out_rows(Arena* arena, Fit* fit, const Source* source, Colu
     lay_out_reader(arena, &fit.reader, source, columns, n, n_labels)
     fit.reader.wants_fingerprint = fit.options.method == ML
     lay_out_design(arena, &fit.model.design, n, columns.n_free, 0)  # the levels stay with the reader
+    lay_out_terms(arena, &fit.terms, fit.options.widths, source.k, n)
     lay_out_units(arena, &fit.units, columns.n_free)
     fit.response.y = take_doubles(arena, padded(n))
     fit.arena, fit.rows_end, fit.reusable = arena, arena.used, False
@@ -99,17 +129,22 @@ cdef inline void lay_out_rows(Arena* arena, Fit* fit, const Source* source, Colu
 cdef inline void lay_out_estimation(Arena* arena, Fit* fit) noexcept nogil:
     """What follows the analysis."""
     cdef Model* model = &fit.model
-    cdef Py_ssize_t width = model.pattern.size.k + 1, p = model.pattern.size.p
+    cdef Py_ssize_t width = model.pattern.size.k + 1, n = model.pattern.size.n, p = model.pattern.size.p
     lay_out_model(arena, model, fit.large)
     fit.response.products = take_doubles(arena, model.pattern.length)
-    lay_out_likelihood(arena, &fit.likelihood, model, &fit.response)
+    lay_out_likelihood(arena, &fit.likelihood, model, &fit.terms, &fit.response)
     lay_out_identification(arena, &fit.identification, &model.pattern)
     fit.estimate.variance_cov = take_doubles(arena, width * width)
     if has_likelihood(&fit.options):
         lay_out_search(arena, &fit.search, &fit.likelihood)
-        lay_out_point(arena, &fit.final, &model.pattern)
+        lay_out_point(arena, &fit.final, &fit.likelihood)
     else:
         lay_out_moments(arena, &fit.moments, &model.pattern)
+    fit.has_blocks = fit.options.one_factor and has_likelihood(&fit.options) and width > 1
+    if fit.has_blocks:
+        lay_out_blocks(arena, &fit.blocks, &model.design, &fit.terms, n, p, model.pattern.size.absorbed)
+        lay_out_block_equations(arena, &fit.block_equations, &fit.blocks, &model.pattern)
+        fit.weighted, fit.on_x = take_doubles(arena, padded(n)), take_doubles(arena, p)
     if fit.options.satterthwaite:
         fit.final.at.cov_gradient = take_doubles(arena, width * p * p)
         fit.likelihood.node.cov_gradient = take_doubles(arena, width * p * p)
@@ -125,21 +160,68 @@ cdef inline Status run_fit(Fit* fit, Source* source, bint new_columns) noexcept 
     """The caller has chosen the reader's columns, and afterwards checks the arena."""
     cdef Design* design = &fit.model.design
     cdef Status status
+    cdef bint varies
     fit.estimate.confounded, fit.estimate.iterations = -1, 0
     status = prepare_model(fit, source, new_columns)
     if status != OK:
         return status
     fit.likelihood.restricted, fit.likelihood.saturated = fit.options.method != ML, False
-    if not standardise_response(design, &fit.units, &fit.response):
-        fill(fit.response.products, fit.model.pattern.length, 0)
-        fit.response.squares = 1  # the test of identification reads no more of it
+    fit.likelihood.axes, fit.likelihood.known = fit.terms.identity, 0
+    if fit.has_blocks and fits_on_blocks(fit):
+        return OK
+    fit.likelihood.axes, fit.likelihood.blocks, fit.estimate.confounded = fit.terms.identity, NULL, -1
+    varies = standardise_response(design, &fit.units, &fit.response)
+    if not varies:  # with known variances that is an ordinary fit
+        fill(fit.response.y, design.stride, 0)
+        fit.units.response = 1 / sqrt(fit.units.weight)
+        fit.response.squares = not fit.options.known_variances  # the test of identification needs some
+    fit.likelihood.known = known_variance(fit)
+    take_up_response(fit)
+    if not (varies or fit.options.known_variances):
         return UNDEFINED if is_identified(&fit.identification, &fit.likelihood) else confounded(fit)
-    cross_rows(&fit.model.products, fit.response.y, fit.response.products)
     return estimate_by_likelihood(fit) if has_likelihood(&fit.options) else estimate_by_moments(fit)
 
 
+cdef inline double known_variance(const Fit* fit) noexcept nogil:
+    """Of the residual, in standard form; 0 if it is not known."""
+    return 1 / (fit.units.weight * fit.units.response * fit.units.response) if fit.options.known_variances else 0
+
+
+cdef inline bint fits_on_blocks(Fit* fit) noexcept nogil:
+    cdef const Design* design = &fit.model.design
+    cdef double residual, whole = measure_response(design, &fit.units, fit.response.y, fit.weighted, fit.on_x)
+    if not 0 < LEAST_RESIDUAL * whole < design.n:
+        return False
+    fit.likelihood.blocks, fit.likelihood.known = &fit.block_equations, known_variance(fit)
+    residual = reduce_response(&fit.blocks, fit.weighted, fit.on_x, fit.units.response)
+    if fit.options.known_variances:
+        residual = design.n * fit.likelihood.known
+    elif fit.blocks.df <= 0:
+        return False
+    return residual > LEAST_RESIDUAL * whole and estimate_by_likelihood(fit) == OK
+
+
+cdef inline void take_up_response(Fit* fit) noexcept nogil:
+    """In the sparse equations, which are not weighed until a fit needs them."""
+    cdef double theta[MAX_COMPONENTS]
+    if fit.terms.correlated:
+        fill(theta, fit.model.design.k, 0)
+        turn_model(&fit.likelihood, theta)
+        return
+    if not fit.weighed:
+        reweight_model(&fit.model)
+    fit.weighed = True
+    cross_rows(&fit.model.products, fit.response.y, fit.response.products)
+
+
+cdef inline void read_terms(Fit* fit, Source* source) noexcept nogil:
+    """Of the rows that were selected."""
+    read_levels(&fit.reader, source, &fit.model.design)
+    list_terms(&fit.terms, &fit.model.design, fit.options.widths, source.values, fit.reader.kept)
+
+
 cdef inline Status prepare_model(Fit* fit, Source* source, bint new_columns) noexcept nogil:
-    """Read the rows, `analyse` and `reweight`, as far as the last fit has not done so."""
+    """Read the rows and `analyse` them, as far as the last fit has not done so."""
     cdef Design* design = &fit.model.design
     cdef Status status
     cdef bint analysed = fit.reusable and not new_columns and same_labels(source, &fit.last)
@@ -149,7 +231,7 @@ cdef inline Status prepare_model(Fit* fit, Source* source, bint new_columns) noe
     select_rows(&fit.reader, source, design)
     analysed &= design.n == source.rows.n
     if not analysed:
-        read_levels(&fit.reader, source, design)
+        read_terms(fit, source)
     if not (read_numbers(&fit.reader, source, design) and read_response(&fit.reader, source, design.n, fit.response.y)):
         return INVALID
     if design.n <= design.p or design.n < fit.options.min_rows:
@@ -157,14 +239,19 @@ cdef inline Status prepare_model(Fit* fit, Source* source, bint new_columns) noe
     status = standardise_design(design, &fit.units)
     if status != OK:
         return status
+    fit.estimate.confounded = standardise_terms(&fit.terms, design)
+    if fit.estimate.confounded >= 0:
+        return SINGULAR
     if not analysed:
         fit.arena.used = fit.rows_end
         analyse(fit.arena, &fit.model.pattern, design, 0)
         lay_out_estimation(fit.arena, fit)
         if overrun(fit.arena):
             return NOT_CONVERGED
-    reweight_model(&fit.model)
-    fit.last, fit.reusable = source[0], design.n == source.rows.n
+    if fit.has_blocks:
+        find_constant(design, &fit.units, fit.weighted)
+        reduce_design(&fit.blocks)
+    fit.last, fit.reusable, fit.weighed = source[0], design.n == source.rows.n, False
     return OK
 
 
@@ -176,29 +263,37 @@ cdef inline Status confounded(Fit* fit) noexcept nogil:
 cdef inline Status estimate_by_likelihood(Fit* fit) noexcept nogil:
     cdef Estimate* estimate = &fit.estimate
     cdef const Point* best = &fit.search.best
-    cdef const Derivatives* at = &best.at
+    cdef const Derivatives* at
+    cdef bint known = fit.options.known_variances
     cdef Information kind = fit.options.information
     cdef Py_ssize_t width = fit.model.design.k + 1
     fit.search.ascent.tol, fit.search.ascent.max_iter = fit.options.tol, fit.options.max_iter
+    if fit.terms.correlated:
+        fit.search.ascent.tol = max(fit.options.tol, LAST_STEP)
     cdef Status status = maximise(&fit.search, &fit.identification, fit.options.extra_starts)
     if status == SINGULAR:
         return confounded(fit)
     estimate.iterations = best.iterations
     if status != OK:
         return status
-    estimate.variance, estimate.at, estimate.deviance = best.variance, &best.at, best.deviance
-    if fit.options.satterthwaite or (kind != AVERAGE and not best.exact):
-        copy(fit.final.variance, best.variance, width)
-        fit.likelihood.exact = True
+    if fit.options.satterthwaite or fit.terms.correlated or (kind != AVERAGE and not best.exact):
+        copy_position(&fit.terms, &fit.final, best)
+        fit.likelihood.exact |= fit.options.satterthwaite or kind != AVERAGE
         if not profile(&fit.likelihood, &fit.final) < INFINITY:
             return NOT_CONVERGED
+    if fit.terms.correlated:  # the last step has turned the axes
+        best = &fit.final
+    estimate.variance, estimate.axes, estimate.at, estimate.deviance = best.variance, best.axes, &best.at, best.deviance
+    at = &best.at
     if kind != AVERAGE and not best.exact:
         at = &fit.final.at
-    if not invert_information(at, kind, best.variance, NAN, estimate.variance_cov):
+    if fit.terms.correlated or not invert_information(
+        &fit.terms, at, kind, best.variance, known, NAN, estimate.variance_cov
+    ):
         fill(estimate.variance_cov, width * width, NAN)
     if fit.options.satterthwaite:
         estimate.cov_gradient = fit.final.at.cov_gradient
-        if not invert_information(&fit.final.at, OBSERVED, best.variance, 0, estimate.observed_cov):
+        if not invert_information(&fit.terms, &fit.final.at, OBSERVED, best.variance, known, 0, estimate.observed_cov):
             fill(estimate.observed_cov, width * width, NAN)
     return OK
 
@@ -216,4 +311,5 @@ cdef inline Status estimate_by_moments(Fit* fit) noexcept nogil:
     else:
         return confounded(fit)
     fit.estimate.variance, fit.estimate.at, fit.estimate.deviance = fit.moments.variance, &fit.moments.at, NAN
+    fit.estimate.axes = fit.terms.identity
     return finish_moments(&fit.moments, &fit.likelihood, fit.arena, fit.estimate.variance_cov)

@@ -1,10 +1,11 @@
-"""The information about the variances, and the covariance of their estimates."""
+"""The information about the variances and covariances, and the covariance of their estimates."""
 
 from libc.stdint cimport uint8_t
 
 from linalg.dense cimport cholesky_invert
 from mixed.derivatives cimport Derivatives
 from mixed.design cimport MAX_VARIANCES
+from mixed.terms cimport Terms, is_variance
 from optim.newton cimport STEP_PIVOT_TOL, factor_free
 
 cdef enum Information:
@@ -20,18 +21,40 @@ cdef inline void twice_information(const Derivatives* at, Information kind, doub
                   else 2 * at.average[i] - at.expected[i])
 
 
-cdef inline bint invert_information(const Derivatives* at, Information kind, const double* variance, double held,
-                                    double* cov) noexcept nogil:
-    """Over the positive variances; the other entries are `held`. False if the information is not positive definite."""
+cdef inline void add_boundary_curvature(const Terms* terms, Py_ssize_t width, Py_ssize_t null, double slope,
+                                        const double* variance, double* hessian) noexcept nogil:
+    """Of the singular matrices, for an axis that is held at zero although the deviance has this slope in it.
+
+    To keep its rank, a term that gives that axis the covariance c with one of variance v must give it the variance
+    c^2 / v.
+    """
+    cdef Py_ssize_t f, other
+    for f in range(width):
+        if not is_variance(terms, f) and (terms.left[f] == null or terms.right[f] == null):
+            other = terms.left[f] + terms.right[f] - null
+            if variance[other] > 0 and slope > 0:
+                hessian[f * width + f] += 2 * slope / variance[other]
+
+
+cdef inline bint invert_information(const Terms* terms, const Derivatives* at, Information kind, const double* variance,
+                                    bint known, double held, double* cov) noexcept nogil:
+    """Over what may move while each term keeps its rank; the other entries, and a `known` residual's, are `held`.
+
+    False if the information is not positive definite.
+    """
     cdef Py_ssize_t i, j, width = at.width
-    cdef uint8_t positive[MAX_VARIANCES]
-    for i in range(width):
-        positive[i] = variance[i] > 0
+    cdef uint8_t free[MAX_VARIANCES]
     twice_information(at, kind, cov)
-    if not factor_free(cov, cov, width, positive, STEP_PIVOT_TOL):
+    for i in range(width):
+        free[i] = variance[terms.left[i]] > 0 or variance[terms.right[i]] > 0
+        if known and i == width - 1:
+            free[i] = False
+        elif terms.correlated and not free[i]:
+            add_boundary_curvature(terms, width, i, at.trace[i] - at.quadratic[i], variance, cov)
+    if not factor_free(cov, cov, width, free, STEP_PIVOT_TOL):
         return False
     cholesky_invert(cov, width)
     for i in range(width):
         for j in range(width):
-            cov[i * width + j] = 2 * cov[i * width + j] if positive[i] and positive[j] else held
+            cov[i * width + j] = 2 * cov[i * width + j] if free[i] and free[j] else held
     return True

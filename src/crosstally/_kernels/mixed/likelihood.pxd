@@ -1,6 +1,6 @@
 """The Gaussian likelihood, restricted or not, and its derivatives in the variances: the stages run at one point.
 
-A point lists the components' variances, and then the residual's.
+A point lists the components' variances, and then the residual's. The covariances among them are zero.
 """
 
 from libc.math cimport INFINITY, fabs, log, sqrt
@@ -8,12 +8,16 @@ from libc.math cimport INFINITY, fabs, log, sqrt
 from common.arena cimport Arena
 from common.runs cimport add_multiple, fill, scale, sum_of
 from linalg.dense cimport dot
+from mixed.block_derivatives cimport BlockEquations, evaluate_blocks
 from mixed.cov_gradient cimport InverseColumns, find_cov_gradient
+from mixed.cross_products cimport cross_rows
 from mixed.derivatives cimport Derivatives, derivatives, lay_out_derivatives
 from mixed.design cimport MAX_COMPONENTS
 from mixed.equations cimport factor, log_determinant_of
-from mixed.model cimport Model
+from mixed.model cimport Model, reweight_model
 from mixed.solution cimport Response, solve_effects
+from mixed.terms cimport Terms
+from mixed.turning cimport to_covariances, turn_design
 
 
 cdef extern from *:
@@ -37,7 +41,12 @@ cdef extern from *:
 
 cdef struct Likelihood:
     Model* model
+    const Terms* terms
     const Response* response
+    BlockEquations* blocks  # in place of the sparse equations; or NULL
+    const double* axes      # of the terms, at the point to evaluate
+    double known            # the residual's variance, or 0 if it is estimated
+    double error            # OUT: about the relative error of the equations
     bint restricted
     bint exact      # the expected information is computed in full
     bint saturated  # the components leave the residual no df, so its variance may be zero
@@ -45,15 +54,20 @@ cdef struct Likelihood:
     InverseColumns inverse_columns  # laid out by a caller that wants `cov_gradient`, as is the node's own
 
 
-cdef inline void lay_out_likelihood(Arena* arena, Likelihood* likelihood, Model* model,
+cdef inline void lay_out_likelihood(Arena* arena, Likelihood* likelihood, Model* model, const Terms* terms,
                                     const Response* response) noexcept nogil:
-    likelihood.model, likelihood.response = model, response
+    likelihood.model, likelihood.terms, likelihood.response = model, terms, response
     lay_out_derivatives(arena, &likelihood.node, &model.pattern)
 
 
 cdef inline double degrees(const Likelihood* likelihood) noexcept nogil:
     """The dimension of what the likelihood is a density of."""
     return likelihood.model.design.n - (likelihood.model.design.p if likelihood.restricted else 0)
+
+
+cdef inline Py_ssize_t n_estimated(const Likelihood* likelihood) noexcept nogil:
+    """Variances and covariances."""
+    return likelihood.model.design.k + (not likelihood.known)
 
 
 cdef inline double condition(const Likelihood* likelihood, const double* variance) noexcept nogil:
@@ -73,13 +87,39 @@ cdef inline bint evaluate(Likelihood* likelihood, const double* variance, Deriva
 cdef inline bint evaluate_directly(Likelihood* likelihood, const double* variance, double residual,
                                    Derivatives* at) noexcept nogil:
     """At the components' variances, with this one for the residual."""
-    cdef Model* model = likelihood.model
-    cdef Py_ssize_t f, k = model.design.k
+    cdef Py_ssize_t f, k = likelihood.model.design.k
     cdef double theta[MAX_COMPONENTS]
     for f in range(k):
         theta[f] = variance[f] / residual
-    if not (residual > 0 and factor(&model.eq, theta, likelihood.exact)):
+    if not residual > 0:
         return False
+    if likelihood.blocks:
+        likelihood.error = 0
+        if not evaluate_blocks(likelihood.blocks, theta, likelihood.axes, likelihood.restricted, at):
+            return False
+    elif not evaluate_sparse(likelihood, theta, at):
+        return False
+    add_residual(at.trace, at.expected, theta, k, degrees(likelihood))
+    add_residual(at.quadratic, at.average, theta, k, at.squares)
+    rescale(likelihood, at, residual)
+    return (at.squares > 0 or likelihood.known > 0) and fabs(at.log_determinant) < INFINITY
+
+
+cdef inline void turn_model(Likelihood* likelihood, const double* theta) noexcept nogil:
+    """Take up the axes in the sparse equations."""
+    turn_design(likelihood.terms, &likelihood.model.design, likelihood.axes, theta)
+    reweight_model(likelihood.model)
+    cross_rows(&likelihood.model.products, likelihood.response.y, likelihood.response.products)
+
+
+cdef inline bint evaluate_sparse(Likelihood* likelihood, const double* theta, Derivatives* at) noexcept nogil:
+    cdef Model* model = likelihood.model
+    cdef Py_ssize_t k = model.design.k
+    if likelihood.terms.correlated:
+        turn_model(likelihood, theta)
+    if not factor(&model.eq, theta, likelihood.exact):
+        return False
+    likelihood.error = model.eq.error
     at.log_determinant = log_determinant_of(&model.eq, likelihood.restricted)
     at.squares = solve_effects(
         &model.solver, likelihood.response, at.effects, model.design.n * sum_of(theta, k) > ILL_CONDITIONED
@@ -89,10 +129,9 @@ cdef inline bint evaluate_directly(Likelihood* likelihood, const double* varianc
     derivatives(&model.differentiator, at, likelihood.restricted, likelihood.exact)
     if not likelihood.exact:
         approximate_expected(at, model.pattern.size.sparse_components)
-    add_residual(at.trace, at.expected, theta, k, degrees(likelihood))
-    add_residual(at.quadratic, at.average, theta, k, at.squares)
-    rescale(likelihood, at, residual)
-    return at.squares > 0 and fabs(at.log_determinant) < INFINITY
+    if likelihood.terms.correlated:
+        to_covariances(likelihood.terms, theta, model.design.p, at)
+    return True
 
 
 cdef inline void approximate_expected(Derivatives* at, Py_ssize_t sparse_components) noexcept nogil:

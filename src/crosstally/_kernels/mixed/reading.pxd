@@ -1,11 +1,12 @@
 """From a fit's part of the input to its design and response: the rows that count, and their levels."""
 
 from libc.stdint cimport UINT64_MAX, int64_t, uint64_t
+from libc.string cimport memcpy
 
 from common.arena cimport Arena, take_doubles, take_indices
 from common.lane_runs cimport all_above, all_finite
 from common.lanes cimport lane, take_lanes
-from common.runs cimport fill
+from common.runs cimport copy, fill
 from linalg.padded cimport padded
 from mixed.design cimport MAX_COMPONENTS, Component, Design, fixed_column
 from rows.constraints cimport Columns, lay_out_columns
@@ -83,9 +84,15 @@ cdef inline void read_levels(Reader* reader, const Source* source, Design* desig
     cdef Py_ssize_t f, place, n_levels
     design.k = 0
     for f in range(source.k):
-        reader.n_levels[f] = n_levels = number_levels(
-            source.labels[f], reader.kept, design.n, 0, reader.first_row, reader.level[f], reader.label_of[f]
-        )
+        if f and source.labels[f] == source.labels[f - 1]:
+            n_levels = reader.n_levels[f - 1]
+            memcpy(reader.level[f], reader.level[f - 1], design.n * sizeof(int64_t))
+            memcpy(reader.label_of[f], reader.label_of[f - 1], n_levels * sizeof(int64_t))
+        else:
+            n_levels = number_levels(
+                source.labels[f], reader.kept, design.n, 0, reader.first_row, reader.level[f], reader.label_of[f]
+            )
+        reader.n_levels[f] = n_levels
         if n_levels < 2:
             continue
         place = design.k
@@ -98,8 +105,11 @@ cdef inline void read_levels(Reader* reader, const Source* source, Design* desig
 
 cdef inline void gather(const Reader* reader, const double* column, Py_ssize_t n, double* to) noexcept nogil:
     cdef Py_ssize_t i
-    for i in range(n):
-        to[i] = column[reader.kept[i]]
+    if n and reader.kept[n - 1] == n - 1:  # no row was passed over
+        copy(to, column, n)
+    else:
+        for i in range(n):
+            to[i] = column[reader.kept[i]]
     fill(to + n, padded(n) - n, 0)
 
 

@@ -1,30 +1,32 @@
-"""Variance components, one whole fit after another.
+"""Gaussian mixed models and variance components, one whole fit after another.
 
-`fit.pxd` takes a fit through its parts: `reading` and `standard_form` give a design, `model` holds the stages of
-the mixed-model equations, and `search`, `type_one` or `minque` estimates the variances. This file sizes the fits
-of a call, and puts their estimates in the caller's order and units.
+`fit.pxd` takes a fit through its parts: `reading`, `terms` and `standard_form` give a design, `model` holds the stages
+of the mixed-model equations, `search`, `type_one` or `minque` estimates the variances, and `report` gives the answers.
+This file sizes the fits of a call, and runs them.
 """
 
 from cpython.pycapsule cimport PyCapsule_GetPointer
-from libc.math cimport INFINITY, M_PI, NAN, fabs, log
 from libc.stdint cimport int64_t, uint8_t
 
 import numpy as np
 
-from common.arena cimport Arena, check_capacity, counting_arena, open_arena
-from common.runs cimport copy, fill
-from common.status cimport BOUNDARY, OK, UNDEFINED, Status
-from linalg.dense cimport log_determinant
+from common.arena cimport Arena, check_capacity, counting_arena, open_arena, take
+from common.lane_runs cimport all_finite
+from common.runs cimport copy
+from common.status cimport OK, Status
 from linalg.large cimport LargeRoutines
 from linalg.padded cimport LARGEST_OWN
-from mixed.design cimport MAX_COMPONENTS, MAX_VARIANCES, Design
-from mixed.fit cimport ANOVA, Fit, Options, has_likelihood, lay_out_estimation, lay_out_rows, run_fit
-from mixed.likelihood cimport degrees
+from mixed.design cimport MAX_COMPONENTS
+from mixed.fit cimport ANOVA, Fit, Options, has_likelihood, lay_out_estimation, lay_out_rows, read_terms, run_fit
 from mixed.pattern cimport Sizes, lay_out_coupling, lay_out_fill, plan
-from mixed.reading cimport Source, read_levels, select_rows, span_of_codes
-from mixed.standard_form cimport restore_coef, restore_cov
+from mixed.reading cimport Source, same_labels, same_numbers, select_rows, span_of_codes
+from mixed.report cimport (
+    given_place, report_coef, report_effects, report_loglik, report_satterthwaite, report_variance_cov,
+    report_variances,
+)
+from mixed.terms cimport n_components
 from mixed.type_one cimport count_stacked
-from rows.constraints cimport Columns, columns_of, expand_matrix, expand_vector, use_columns
+from rows.constraints cimport Columns, columns_of, use_columns
 from rows.fingerprint cimport N_FIGURES
 from rows.reader cimport Observations
 
@@ -47,6 +49,10 @@ cdef class Problem:
     """The input of a call. `y`, `x`, `offset`, `weights` and each of `labels` is a pair: values, and the row of them
     at which each fit starts. Fit i has sizes[i] rows. A component's labels are below its `n_labels`, or -1 if
     missing, and its `values`, if it is a slope, are laid out as they are.
+
+    `widths` groups the components into terms: each has one for every column, and then one, with the same labels and no
+    values, for every pair of columns (1, 0), (2, 0), (2, 1), ... With `known_variances` the weights are taken as the
+    reciprocals of the rows' variances.
     """
 
     cdef const double[::1] y, offset, weights
@@ -57,14 +63,16 @@ cdef class Problem:
     cdef const int64_t* label_starts[MAX_COMPONENTS]
     cdef const double* values[MAX_COMPONENTS]
     cdef Py_ssize_t n_labels[MAX_COMPONENTS]
+    cdef Py_ssize_t widths[MAX_COMPONENTS]
+    cdef uint8_t is_column[MAX_COMPONENTS]
     cdef object owners  # of what those point to
     cdef Py_ssize_t k, most_labels
     cdef Columns columns
     cdef Options options
-    cdef bint scale_weights
 
     def __init__(self, *, sizes, y, x, offset, weights, labels, n_labels, basis, origin, used, method, information,
-                 satterthwaite, scale_weights, min_rows, tol, max_iter, values=None, extra_starts=0):
+                 satterthwaite, scale_weights, min_rows, tol, max_iter, values=None, widths=None,
+                 known_variances=False, extra_starts=0):
         cdef const int64_t[::1] codes, starts
         cdef const double[::1] column
         self.sizes, self.used = sizes, used
@@ -72,16 +80,27 @@ cdef class Problem:
         self.x, self.x_starts = x
         self.offset, self.offset_starts = offset or (None, None)
         self.weights, self.weight_starts = weights or (None, None)
-        self.k, self.most_labels, self.scale_weights = len(labels), max(n_labels), scale_weights
+        self.k, self.most_labels = len(labels), max(n_labels, default=0)
         self.owners = tuple(labels), tuple(values or ()), basis, origin
         self.columns = columns_of(self.x.shape[1], basis, origin)
         self.options = Options(method=METHODS.index(method), information=INFORMATIONS.index(information),
-                               satterthwaite=satterthwaite, min_rows=min_rows, max_iter=max_iter,
-                               extra_starts=extra_starts, tol=tol)
-        if self.k > MAX_COMPONENTS or ((values or satterthwaite) and not has_likelihood(&self.options)):
-            raise ValueError("too many components, or a moment method with what needs a likelihood")
+                               satterthwaite=satterthwaite, scale_weights=scale_weights,
+                               known_variances=known_variances, one_factor=True, widths=&self.widths[0],
+                               min_rows=min_rows, max_iter=max_iter, extra_starts=extra_starts, tol=tol)
+        if (values or widths or satterthwaite or known_variances) and not has_likelihood(&self.options):
+            raise ValueError("a moment method cannot take what needs a likelihood")
+        widths = widths or [1] * self.k
+        if not sum([n_components(width) for width in widths]) == self.k <= MAX_COMPONENTS:
+            raise ValueError("the components are too many, or not those of the terms")
+        first = 0
+        for width in widths:
+            self.widths[first] = width
+            for f in range(first, first + width):
+                self.is_column[f] = True
+            first += n_components(width)
         for f, (codes, starts) in enumerate(labels):
             self.labels[f], self.label_starts[f], self.n_labels[f] = &codes[0], &starts[0], n_labels[f]
+            self.options.one_factor &= self.labels[f] == self.labels[0] and self.label_starts[f] == self.label_starts[0]
         for f, column in enumerate(values or ()):
             if column is not None:
                 self.values[f] = &column[0]
@@ -121,11 +140,17 @@ cdef class Problem:
         return 2 if self.options.method == ANOVA and self.k > 1 else 1
 
 
+cdef struct Worker:  # it stays in a thread's workspace from chunk to chunk, so that a shared design is analysed once
+    Arena arena
+    Fit fit
+
+
 cdef class Pass:
     """Fits that run together, with the doubles of workspace and the nanoseconds that one of them takes."""
 
     cdef const int64_t[::1] fits
     cdef Sizes most
+    cdef set begun  # the workspaces that hold a `Worker`, by address
     cdef readonly Py_ssize_t n_fits, work
     cdef readonly double cost
 
@@ -133,7 +158,7 @@ cdef class Pass:
 cdef class Schedule:
     """Bounds on the sizes of each fit. Those that the bounds do not show to be small are measured first.
 
-    Component f's effects in fit i start at effect_starts[i, f], of `n_effects` in all.
+    In fit i the effects of column c, among those of all terms, start at effect_starts[i, c], of `n_effects` in all.
     """
 
     cdef Problem problem
@@ -143,21 +168,24 @@ cdef class Schedule:
     cdef readonly Py_ssize_t n_effects, copies
 
     def __init__(self, Problem problem):
-        cdef Py_ssize_t i, f, levels, total, n_fits = problem.sizes.shape[0], k = problem.k
+        cdef Py_ssize_t i, f, column, levels, total, n_fits = problem.sizes.shape[0], k = problem.k
         self.problem, self.copies = problem, problem.copies()
-        self.memory, self.effect_starts = np.empty(n_fits * sizeof(Sizes), np.uint8), np.empty((n_fits, k), np.int64)
+        self.memory = np.empty(n_fits * sizeof(Sizes), np.uint8)
+        self.effect_starts = np.empty((n_fits, sum([problem.widths[f] for f in range(k)])), np.int64)
         cdef uint8_t[::1] memory = self.memory
         cdef int64_t[:, ::1] effect_starts = self.effect_starts
         cdef Sizes* size
         self.sizes = <Sizes*> &memory[0]
         for i in range(n_fits):
-            size, total = self.sizes + i, 0
+            size, total, column, levels = self.sizes + i, 0, 0, 0
             size.n, size.p, size.k, size.absorbed = problem.sizes[i], problem.columns.n_free, k, 0
             for f in range(k):
-                levels = problem.most_levels(i, f)
-                effect_starts[i, f] = self.n_effects + total
+                if problem.widths[f]:
+                    levels = problem.most_levels(i, f)
+                if problem.is_column[f]:
+                    effect_starts[i, column] = self.n_effects
+                    column, self.n_effects = column + 1, self.n_effects + levels
                 size.absorbed, total = max(size.absorbed, levels), total + levels
-            self.n_effects += total
             size.retained = size.dense = total - size.absorbed + size.p
             size.sparse_components, size.fill = k, size.retained * (size.retained + 1) // 2
 
@@ -177,6 +205,7 @@ cdef class Schedule:
 
     cdef Pass gather(self, bint large, bint fitting):
         cdef Pass run = Pass()
+        run.begun = set()
         cdef int64_t[::1] fits = np.empty(self.problem.sizes.shape[0], np.int64)
         cdef Py_ssize_t i
         cdef const Sizes* size
@@ -207,6 +236,8 @@ cdef void widen(Sizes* most, const Sizes* size) noexcept nogil:
 cdef Py_ssize_t work_size(Problem problem, const Sizes* most, bint fitting) noexcept nogil:
     cdef Arena arena = counting_arena()
     cdef Fit fit
+    if fitting:
+        take(&arena, 1, sizeof(Worker))
     problem.begin(&arena, &fit, most.n)
     fit.model.pattern.size = most[0]
     lay_out_coupling(&arena, &fit.model.pattern)
@@ -223,19 +254,24 @@ def measure_chunk(double[::1] work, Py_ssize_t start, Py_ssize_t stop, *, Schedu
     cdef Problem problem = schedule.problem
     cdef Arena arena = open_arena(work)
     cdef Fit fit
-    cdef Source source
+    cdef Source source, last
     cdef Py_ssize_t place, i
+    cdef bint new_columns, whole = False  # the last fit measured had all its rows
     with nogil:
         problem.begin(&arena, &fit, run.most.n)
         check_capacity(&arena)
+        problem.locate(0, &last)
         for place in range(start, stop):
             i, arena.used = run.fits[place], fit.rows_end
             problem.locate(i, &source)
-            problem.choose_columns(i, &fit.reader.columns)
-            select_rows(&fit.reader, &source, &fit.model.design)
-            read_levels(&fit.reader, &source, &fit.model.design)
-            plan(&arena, &fit.model.pattern, &fit.model.design, 0)
-            check_capacity(&arena)
+            new_columns = problem.choose_columns(i, &fit.reader.columns)
+            if new_columns or not (whole and same_labels(&source, &last) and same_numbers(&source, &last)
+                                   and all_finite(source.rows.y, source.rows.n)):
+                select_rows(&fit.reader, &source, &fit.model.design)
+                read_terms(&fit, &source)
+                plan(&arena, &fit.model.pattern, &fit.model.design, 0)
+                check_capacity(&arena)
+                last, whole = source, fit.model.design.n == source.rows.n
             schedule.sizes[i] = fit.model.pattern.size
             schedule.sizes[i].n = source.rows.n
 
@@ -243,26 +279,27 @@ def measure_chunk(double[::1] work, Py_ssize_t start, Py_ssize_t stop, *, Schedu
 cdef class Answers:
     """The output of a call. `effects` start as zeros, and `effect_labels` says whose each is. ML has a `fingerprint`.
 
-    A SINGULAR fit may name a `confounded` variance; elsewhere that is -1. Satterthwaite's `cov_gradient` and
-    `parameter_cov` are over the variances in units of their own, and zero for any that is held or left out.
+    `variance` and `n_levels` go by component, and `n_components` counts those that were not left out. A SINGULAR fit
+    may name a `confounded` one; elsewhere that is -1. Only terms of one column have a `variance_cov`. Satterthwaite's
+    `cov_gradient` and `parameter_cov` are over parameters of their own, and zero for any that is held or left out.
     """
 
     cdef double[:, ::1] coef, variance, fingerprint
     cdef double[:, :, ::1] cov, variance_cov, parameter_cov
     cdef double[:, :, :, ::1] cov_gradient
     cdef double[::1] loglik, effects
-    cdef int64_t[::1] n, n_dropped, iterations, effect_labels, confounded
+    cdef int64_t[::1] n, n_dropped, n_components, iterations, effect_labels, confounded
     cdef int64_t[:, ::1] n_levels
     cdef const int64_t[:, ::1] effect_starts
     cdef uint8_t[::1] status
 
-    def __init__(self, *, coef, cov, variance, variance_cov, loglik, n, n_dropped, n_levels, iterations, effects,
-                 effect_labels, effect_starts, confounded, status, fingerprint=None, cov_gradient=None,
-                 parameter_cov=None):
+    def __init__(self, *, coef, cov, variance, loglik, n, n_dropped, n_levels, n_components, iterations, effects,
+                 effect_labels, effect_starts, confounded, status, variance_cov=None, fingerprint=None,
+                 cov_gradient=None, parameter_cov=None):
         self.coef, self.cov, self.variance, self.variance_cov = coef, cov, variance, variance_cov
         self.loglik, self.n, self.n_dropped, self.n_levels = loglik, n, n_dropped, n_levels
         self.effects, self.effect_labels, self.effect_starts = effects, effect_labels, effect_starts
-        self.iterations, self.confounded, self.status = iterations, confounded, status
+        self.n_components, self.iterations, self.confounded, self.status = n_components, iterations, confounded, status
         self.fingerprint, self.cov_gradient, self.parameter_cov = fingerprint, cov_gradient, parameter_cov
 
 
@@ -270,107 +307,54 @@ def fit_chunk(double[::1] work, Py_ssize_t start, Py_ssize_t stop, *, Problem pr
               routines):
     """`routines` is the capsule of blas.pyx, or None if the fits are not large."""
     cdef Arena arena = open_arena(work)
-    cdef Fit fit
+    cdef Worker* worker = <Worker*> take(&arena, 1, sizeof(Worker))
     cdef Source source
     cdef Status status
     cdef Py_ssize_t place, i
-    problem.begin(&arena, &fit, run.most.n)
+    cdef int64_t effect_starts[MAX_COMPONENTS]
     check_capacity(&arena)
-    if routines is not None:
-        fit.large = <LargeRoutines*> PyCapsule_GetPointer(routines, "LargeRoutines")
+    cdef Fit* fit = &worker.fit
+    if <size_t> worker not in run.begun:
+        worker.arena = arena
+        problem.begin(&worker.arena, fit, run.most.n)
+        check_capacity(&worker.arena)
+        if routines is not None:
+            fit.large = <LargeRoutines*> PyCapsule_GetPointer(routines, "LargeRoutines")
+        run.begun.add(<size_t> worker)
     with nogil:
         for place in range(start, stop):
             i = run.fits[place]
             problem.locate(i, &source)
-            status = run_fit(&fit, &source, problem.choose_columns(i, &fit.reader.columns))
-            check_capacity(&arena)
-            report_rows(answers, i, &fit, problem.k)
-            if status == OK:
-                report_effects(answers, i, &fit)
-                status = report_variances(answers, i, &fit, problem.k, problem.scale_weights)
-                if fit.reader.wants_fingerprint:
-                    copy(&answers.fingerprint[i, 0], fit.reader.fingerprint, N_FIGURES)
-                if fit.options.satterthwaite:
-                    report_satterthwaite(answers, i, &fit, problem.k)
-            answers.status[i] = status
+            status = run_fit(fit, &source, problem.choose_columns(i, &fit.reader.columns))
+            check_capacity(&worker.arena)
+            report_rows(problem, answers, i, fit, effect_starts)
+            answers.status[i] = report_estimates(answers, i, fit, problem.k, effect_starts) if status == OK else status
 
 
-cdef inline Py_ssize_t given_place(const Design* design, Py_ssize_t f, Py_ssize_t n_given) noexcept nogil:
-    """Of a variance. The residual's is last."""
-    return design.random[f].given if f < design.k else n_given
-
-
-cdef void report_rows(Answers answers, Py_ssize_t i, const Fit* fit, Py_ssize_t n_given) noexcept nogil:
-    """What a fit that failed has too."""
-    cdef Py_ssize_t f, j, confounded = fit.estimate.confounded
-    cdef int64_t* labels
+cdef void report_rows(Problem problem, Answers answers, Py_ssize_t i, const Fit* fit,
+                      int64_t* effect_starts) noexcept nogil:
+    """What a fit that failed has too. `effect_starts` gets those of the columns, by component."""
+    cdef Py_ssize_t f, j, column = 0, confounded = fit.estimate.confounded
     answers.n[i], answers.n_dropped[i] = fit.model.design.n, fit.reader.n_dropped
-    answers.iterations[i] = fit.estimate.iterations
-    answers.confounded[i] = given_place(&fit.model.design, confounded, n_given) if confounded >= 0 else -1
-    for f in range(n_given):
-        answers.n_levels[i, f], labels = fit.reader.n_levels[f], &answers.effect_labels[answers.effect_starts[i, f]]
-        for j in range(fit.reader.n_levels[f]):
-            labels[j] = fit.reader.label_of[f][j]
+    answers.iterations[i], answers.n_components[i] = fit.estimate.iterations, fit.model.design.k
+    answers.confounded[i] = given_place(&fit.model.design, confounded, problem.k) if confounded >= 0 else -1
+    for f in range(problem.k):
+        answers.n_levels[i, f] = fit.reader.n_levels[f]
+        if problem.is_column[f]:
+            effect_starts[f], column = answers.effect_starts[i, column], column + 1
+            for j in range(fit.reader.n_levels[f]):
+                answers.effect_labels[effect_starts[f] + j] = fit.reader.label_of[f][j]
 
 
-cdef void report_effects(Answers answers, Py_ssize_t i, const Fit* fit) noexcept nogil:
-    cdef const Design* design = &fit.model.design
-    cdef const double* effects = fit.estimate.at.effects
-    cdef Py_ssize_t f, j
-    cdef double* out
-    cdef double unit
-    for f in range(design.k):
-        out = &answers.effects[answers.effect_starts[i, design.random[f].given]]
-        unit = fit.units.response / fit.units.value[f]
-        for j in range(design.random[f].n_levels if fit.estimate.variance[f] > 0 else 0):
-            out[j] = unit * effects[fit.model.pattern.first[f] + j]
-    restore_coef(&fit.units, effects + fit.model.pattern.first_fixed, &answers.coef[i, 0])
-    restore_cov(&fit.units, fit.estimate.at.cov, &answers.cov[i, 0, 0])
-    expand_vector(&fit.reader.columns, &answers.coef[i, 0])
-    expand_matrix(&fit.reader.columns, &answers.cov[i, 0, 0])
-
-
-cdef Status report_variances(Answers answers, Py_ssize_t i, const Fit* fit, Py_ssize_t n_given,
-                             bint scale_weights) noexcept nogil:
-    cdef const Design* design = &fit.model.design
-    cdef const double* variance = fit.estimate.variance
-    cdef Py_ssize_t f, g, place, k = design.k
-    cdef double unit[MAX_VARIANCES]
-    cdef Status status = OK
-    cdef double deviance = fit.estimate.deviance - fit.units.log_weights
-    deviance += degrees(&fit.likelihood) * (log(2 * M_PI) + 2 * log(fit.units.response))
-    if fit.likelihood.restricted:
-        deviance += log_determinant(fit.units.factor, design.p)
-    answers.loglik[i] = -deviance / 2
-    for f in range(k):
-        unit[f] = (fit.units.response / fit.units.value[f]) ** 2
-    unit[k] = fit.units.response * fit.units.response * (1 if scale_weights else fit.units.weight)
-    fill(&answers.variance[i, 0], n_given + 1, 0)
-    fill(&answers.variance_cov[i, 0, 0], (n_given + 1) * (n_given + 1), NAN)
-    for f in range(k + 1):
-        place = given_place(design, f, n_given)
-        answers.variance[i, place] = variance[f] * unit[f]
-        if variance[f] and not 0 < fabs(answers.variance[i, place]) < INFINITY:
-            return UNDEFINED  # no double holds it
-        if variance[f] == 0 and has_likelihood(&fit.options):
-            status = BOUNDARY
-        for g in range(k + 1):
-            answers.variance_cov[i, place, given_place(design, g, n_given)] = (
-                fit.estimate.variance_cov[f * (k + 1) + g] * (unit[f] * unit[g])
-            )
-    return status
-
-
-cdef void report_satterthwaite(Answers answers, Py_ssize_t i, const Fit* fit, Py_ssize_t n_given) noexcept nogil:
-    cdef const Design* design = &fit.model.design
-    cdef Py_ssize_t f, g, place, width = design.k + 1, n_free = fit.reader.columns.n_free
-    cdef double* gradient
-    fill(&answers.cov_gradient[i, 0, 0, 0], (n_given + 1) * n_free * n_free, 0)
-    fill(&answers.parameter_cov[i, 0, 0], (n_given + 1) * (n_given + 1), 0)
-    for f in range(width):
-        place = given_place(design, f, n_given)
-        gradient = &answers.cov_gradient[i, place, 0, 0]
-        restore_cov(&fit.units, fit.estimate.cov_gradient + f * design.p * design.p, gradient)
-        expand_matrix(&fit.reader.columns, gradient)
-        for g in range(width):
-            answers.parameter_cov[i, place, given_place(design, g, n_given)] = fit.estimate.observed_cov[f * width + g]
+cdef Status report_estimates(Answers answers, Py_ssize_t i, const Fit* fit, Py_ssize_t n_given,
+                             const int64_t* effect_starts) noexcept nogil:
+    answers.loglik[i] = report_loglik(fit)
+    report_coef(fit, &answers.coef[i, 0], &answers.cov[i, 0, 0])
+    report_effects(fit, effect_starts, &answers.effects[0])
+    if answers.variance_cov is not None:
+        report_variance_cov(fit, n_given, &answers.variance_cov[i, 0, 0])
+    if fit.reader.wants_fingerprint:
+        copy(&answers.fingerprint[i, 0], fit.reader.fingerprint, N_FIGURES)
+    if fit.options.satterthwaite:
+        report_satterthwaite(fit, n_given, &answers.cov_gradient[i, 0, 0, 0], &answers.parameter_cov[i, 0, 0])
+    return report_variances(fit, n_given, &answers.variance[i, 0])

@@ -3,17 +3,22 @@
 from libc.math cimport INFINITY
 
 from common.arena cimport Arena
-from common.runs cimport copy, fill, sum_of
+from common.runs cimport fill, scale, sum_of
 from common.status cimport NOT_CONVERGED, OK, SINGULAR, UNDEFINED, Status
 from linalg.dense cimport dot
-from mixed.ascent cimport Ascent, Point, ascend, lay_out_ascent, lay_out_point, profile
+from mixed.ascent cimport Ascent, ascend, lay_out_ascent
 from mixed.backfitting cimport Backfitting, backfit, lay_out_backfitting
 from mixed.boundedness cimport is_unbounded, leads_to_unbounded_set
 from mixed.design cimport Design
 from mixed.identification cimport Identification, is_identified, looks_identified
 from mixed.likelihood cimport Likelihood
 from mixed.model cimport Model
-from mixed.starts cimport ALL_CORNERS, count_corners, start_alone, start_at_centre, start_at_corner, start_at_random
+from mixed.point cimport Point, copy_position, lay_out_point, profile
+from mixed.starts cimport (
+    ALL_CORNERS, count_corners, start_alone, start_at_centre, start_at_corner, start_at_random, start_correlated,
+    start_uncorrelated,
+)
+from mixed.terms cimport Terms, is_variance
 from optim.starts cimport OTHER_DEVIANCE, SAME_DEVIANCE, Outcome, Starts, best_of_starts, no_outcome
 
 
@@ -60,41 +65,52 @@ cdef struct Search:
 cdef inline void lay_out_search(Arena* arena, Search* search, Likelihood* likelihood) noexcept nogil:
     lay_out_ascent(arena, &search.ascent, likelihood)
     lay_out_backfitting(arena, &search.backfitting, &likelihood.model.pattern)
-    lay_out_point(arena, &search.best, &likelihood.model.pattern)
+    lay_out_point(arena, &search.best, likelihood)
 
 
-cdef inline Py_ssize_t least_df(const Design* design) noexcept nogil:
+cdef inline Py_ssize_t least_df(const Design* design, const Terms* terms) noexcept nogil:
     """A lower bound on the residual's df. The intercepts of all factors share the constant."""
     cdef Py_ssize_t f, intercepts = 0, df = design.n - design.p
     for f in range(design.k):
-        df -= design.random[f].n_levels
+        df -= design.random[f].n_levels * is_variance(terms, f)
         intercepts += not design.random[f].value
     return df + max(intercepts - 1, 0)
 
 
+cdef inline Py_ssize_t fewest_levels(const Design* design) noexcept nogil:
+    return design.random[design.k - 1].n_levels if design.k else design.n
+
+
 cdef inline Status maximise(Search* search, Identification* identification, Py_ssize_t extra_starts) noexcept nogil:
+    """On blocks, any answer but OK only means that the sparse equations must decide."""
     cdef Ascent* ascent = &search.ascent
     cdef Likelihood* likelihood = ascent.likelihood
     cdef const Design* design = &likelihood.model.design
-    cdef Py_ssize_t k = design.k, df = least_df(design)
+    cdef Py_ssize_t k = design.k, df = least_df(design, likelihood.terms)
     cdef Outcome first = no_outcome()
     cdef bint started
-    likelihood.exact = likelihood.model.pattern.size.dense <= EXACT_BLOCK
-    ascent.boundedness.checked, ascent.boundedness.certain, ascent.careful, ascent.now.iterations = False, True, -1, 0
-    search.best.iterations = 0
+    likelihood.exact = likelihood.blocks != NULL or likelihood.model.pattern.size.dense <= EXACT_BLOCK
+    ascent.boundedness.checked, ascent.boundedness.certain = likelihood.known > 0, True
+    ascent.careful, ascent.now.iterations, search.best.iterations = -1, 0, 0
     # Many spare df pull the search towards an exact fit, if there is one, and it is noticed on the way.
-    if df < FEW_DF or 4 * df < design.n:
-        if is_unbounded(&ascent.boundedness):
+    if likelihood.known:
+        df = fewest_levels(design) - design.p  # what the rows say of the residual's variance is not needed
+    elif df < FEW_DF or 4 * df < design.n:
+        if not likelihood.blocks and is_unbounded(&ascent.boundedness):
             return UNDEFINED if is_identified(identification, likelihood) else SINGULAR
-        df = ascent.boundedness.df
-    likelihood.saturated = df <= 0
+        df = likelihood.blocks.blocks.df if likelihood.blocks else ascent.boundedness.df
+    likelihood.saturated = df <= 0 and not likelihood.known
     if likelihood.exact:
         fill(ascent.now.variance, k + 1, 1)
     else:
         backfit(&search.backfitting, &likelihood.model.products, likelihood.response.y, ascent.now.variance)
+    start_uncorrelated(likelihood.terms, &ascent.now)
+    if likelihood.known:
+        scale(ascent.now.variance, k, max(likelihood.known, 1.0))
+        ascent.now.variance[k] = likelihood.known
     started = profile(likelihood, &ascent.now) < INFINITY
-    if not (started and looks_identified(identification, &ascent.now.at, ascent.now.variance)):
-        if not is_identified(identification, likelihood):
+    if not (started and looks_identified(identification, likelihood, &ascent.now.at, ascent.now.variance)):
+        if likelihood.blocks or not is_identified(identification, likelihood):
             return SINGULAR
     if started:
         first = finish_ascent(ascent, NULL)
@@ -109,7 +125,7 @@ cdef inline Status maximise(Search* search, Identification* identification, Py_s
 cdef inline Starts plan_starts(Search* search, bint converged, Py_ssize_t extra_starts) noexcept nogil:
     cdef const Likelihood* likelihood = search.ascent.likelihood
     cdef Py_ssize_t kind, usual = extra_starts, k = likelihood.model.design.k
-    cdef bint cornered = search.df < FEW_DF or (converged and k > 1 and has_outlier(likelihood.model, &search.best))
+    cdef bint cornered = search.df < FEW_DF or (converged and k > 1 and has_outlier(likelihood, &search.best))
     search.n_starts[<int> CORNER] = count_corners(k) if cornered else 0
     search.n_starts[<int> CENTRE] = cornered and k > 1
     search.n_starts[<int> ALONE] = k if search.df < FEWEST_DF and k <= ALL_CORNERS else 0
@@ -122,11 +138,12 @@ cdef inline Starts plan_starts(Search* search, bint converged, Py_ssize_t extra_
     return Starts(usual=usual, most=usual + STARTS_AFTER_RIVAL, same=SAME_DEVIANCE, other=OTHER_DEVIANCE)
 
 
-cdef inline bint has_outlier(const Model* model, const Point* point) noexcept nogil:
+cdef inline bint has_outlier(const Likelihood* likelihood, const Point* point) noexcept nogil:
+    cdef const Model* model = likelihood.model
     cdef Py_ssize_t f, i, first, last
     cdef const double* effects = point.at.effects
     cdef double least
-    for f in range(model.design.k):
+    for f in range(0 if likelihood.blocks else model.design.k):  # with one factor there is no other to claim it
         first, last = model.pattern.first[f], model.pattern.first[f] + model.design.random[f].n_levels
         least = OUTLYING_SHARE * dot(effects + first, effects + first, last - first)
         for i in range(first, last if point.variance[f] else first):
@@ -152,6 +169,7 @@ cdef inline Outcome ascend_from_start(void* context, Py_ssize_t number, Outcome 
     cdef Search* search = <Search*> context
     cdef Ascent* ascent = &search.ascent
     cdef const Point* known = &search.best if best.status == OK else NULL
+    cdef Py_ssize_t k = ascent.likelihood.model.design.k
     cdef int kind = CORNER
     while kind < AT_RANDOM and number >= search.n_starts[kind]:
         kind, number = kind + 1, number - search.n_starts[kind]
@@ -166,6 +184,13 @@ cdef inline Outcome ascend_from_start(void* context, Py_ssize_t number, Outcome 
         start_at_random(&ascent.now, number)
     elif not (known and start_beside_best(search, <Kind> kind, number)):
         return no_outcome()
+    if kind == CORNER or kind == AT_RANDOM:
+        start_correlated(ascent.likelihood.terms, &ascent.now, number)
+    elif kind == CENTRE or kind == ALONE:
+        start_uncorrelated(ascent.likelihood.terms, &ascent.now)
+    if ascent.likelihood.known:  # a start is ratios to the residual's variance
+        scale(ascent.now.variance, k, ascent.likelihood.known / ascent.now.variance[k])
+        ascent.now.variance[k] = ascent.likelihood.known
     if not profile(ascent.likelihood, &ascent.now) < INFINITY:
         return no_outcome()
     if kind == FAINT_AT_ZERO or kind == LOWERED:
@@ -182,7 +207,9 @@ cdef inline bint start_beside_best(Search* search, Kind kind, Py_ssize_t f) noex
     cdef const Point* best = &search.best
     cdef double* start = search.ascent.now.variance
     cdef Py_ssize_t g, n_faint = 0, width = best.at.width
-    copy(start, best.variance, width)
+    if not is_variance(search.ascent.likelihood.terms, f):
+        return False
+    copy_position(search.ascent.likelihood.terms, &search.ascent.now, best)
     if kind == LOWERED:
         start[f] = 0
         return best.variance[f] > 0 and is_within(best, f, WEAK)

@@ -1,5 +1,5 @@
-"""A fit's numbers in a form that no units change: weights of mean 1, an orthonormal X, slopes of about 1, and a
-response orthogonal to X with a mean square of 1.
+"""A fit's numbers in a form that no units change: weights of mean 1, an orthonormal X, and a response orthogonal to
+X with a mean square of 1.
 """
 
 from libc.math cimport sqrt
@@ -7,36 +7,43 @@ from libc.math cimport sqrt
 from common.arena cimport Arena, take_doubles
 from common.lane_runs cimport all_above, sum_logs
 from common.lanes cimport LANES, any_lane, get_lane, lane, lane_sum, splat, take_lanes
+from common.runs cimport fill, sum_of
 from common.status cimport INVALID, OK, SINGULAR, Status
 from common.tolerances cimport EXACT_FIT
-from linalg.dense cimport solve_upper
+from linalg.dense cimport dot, solve_upper
 from linalg.orthogonal cimport Basis, Remainder, add_column, copy_factor, lay_out_basis, remainder_of
-from linalg.padded cimport padded_scale, shrink
+from linalg.padded cimport padded_dot, padded_scale, shrink
 from linalg.symmetric cimport solve_both_sides
-from mixed.design cimport MAX_COMPONENTS, Design, fixed_column
+from mixed.design cimport Design, fixed_column
 from mixed.solution cimport Response
 
 
 cdef extern from *:
     # Over the mean weight. Products of four smaller ones, which share a logarithm, could underflow.
     const double LEAST_WEIGHT "1e-75"
+    # A sum of squares between this and its reciprocal needs no unit to keep its terms in range.
+    const double LEAST_SQUARES "1e-200"
+
+cdef enum:
+    CENTRE_ROWS = 8  # their mean is near enough to the response's, even with an outlier among them
 
 
 cdef struct Units:  # the way back
     double weight, response       # what these were divided by,
-    double value[MAX_COMPONENTS]  # and each component's values
     double* columns               # and X's, before they were orthogonalised
     double log_weights
     Basis basis
     double* factor                # R' of X = QR, as `cholesky` would leave it
     lane* projection              # of the response on Q,
     double projection_unit        # in this unit
+    bint has_constant             # X spans it, so a response may be taken about any centre
+    lane* constant                # its projection on Q
 
 
 cdef inline void lay_out_units(Arena* arena, Units* units, Py_ssize_t p) noexcept nogil:
     units.basis = lay_out_basis(arena, p, spread=True, normalised=True, twice=True)
     units.columns, units.factor = take_doubles(arena, p), take_doubles(arena, p * p)
-    units.projection = take_lanes(arena, p)
+    units.projection, units.constant = take_lanes(arena, p), take_lanes(arena, p)
 
 
 cdef inline Status standardise_design(Design* design, Units* units) noexcept nogil:
@@ -52,8 +59,6 @@ cdef inline Status standardise_design(Design* design, Units* units) noexcept nog
     if not all_above(design.weight, n, LEAST_WEIGHT):
         return INVALID
     units.weight, units.log_weights = unit * mean, sum_logs(design.weight, n)
-    for j in range(design.k):
-        units.value[j] = shrink(design.random[j].value, stride) if design.random[j].value else 1
     basis.p, basis.columns, basis.weight = design.p, <lane*> design.x, <const lane*> design.weight
     basis.length = basis.stride = stride // LANES
     for j in range(design.p):
@@ -76,6 +81,56 @@ cdef inline bint standardise_response(const Design* design, Units* units, Respon
     padded_scale(response.y, design.stride, sqrt(response.squares) / length)
     units.response = units.projection_unit * length / sqrt(response.squares)
     return True
+
+
+cdef inline void find_constant(const Design* design, Units* units, double* spare) noexcept nogil:
+    """Prepare for `measure_response`. `spare` is a column to overwrite."""
+    fill(spare, design.n, 1)
+    fill(spare + design.n, design.stride - design.n, 0)
+    cdef Remainder left = remainder_of(&units.basis, design.p, <lane*> spare, units.constant)
+    units.has_constant = get_lane(left.length, 0) <= EXACT_FIT * get_lane(left.cancelled, 0)
+
+
+cdef inline double measure_response(const Design* design, Units* units, const double* y, double* weighted,
+                                    double* on_x) noexcept nogil:
+    """The units of `standardise_response` from sums alone, which is one pass over X in place of four.
+
+    `weighted` gets W(y - centre), and `on_x` its projection. The answer is its sum of squares in the response's unit,
+    and says how much has cancelled. It is 0 if the sums cannot tell.
+    """
+    cdef Py_ssize_t i, j, n = design.n, first = min(n, <Py_ssize_t> CENTRE_ROWS)
+    cdef double squares, left, centre = sum_of(y, first) / first if units.has_constant else 0
+    cdef lane centred, total = splat(0)
+    for i in range(design.stride // LANES):
+        centred = (<const lane*> y)[i] - centre
+        (<lane*> weighted)[i] = (<const lane*> design.weight)[i] * centred
+        total += (<lane*> weighted)[i] * centred
+    project_on_columns(design, weighted, on_x)
+    squares = lane_sum(total)
+    left = squares - dot(on_x, on_x, design.p)
+    if not (LEAST_SQUARES < left and squares < 1 / LEAST_SQUARES):
+        return 0
+    units.projection_unit, units.response = 1, sqrt(left / n)
+    for j in range(design.p):
+        units.projection[j] = on_x[j] + centre * units.constant[j]
+    return n * squares / left
+
+
+cdef inline void project_on_columns(const Design* design, const double* values, double* out) noexcept nogil:
+    """X' values. Four columns at a time keep the processor and the memory busy."""
+    cdef Py_ssize_t i, j, step = design.stride // LANES, whole = design.p - design.p % 4
+    cdef const lane* x
+    cdef lane value, first, second, third, fourth
+    for j from 0 <= j < whole by 4:
+        x = <const lane*> fixed_column(design, j)
+        first = second = third = fourth = splat(0)
+        for i in range(step):
+            value = (<const lane*> values)[i]
+            first, second = first + value * x[i], second + value * x[step + i]
+            third, fourth = third + value * x[2 * step + i], fourth + value * x[3 * step + i]
+        out[j], out[j + 1], out[j + 2], out[j + 3] = lane_sum(first), lane_sum(second), lane_sum(third), lane_sum(fourth)
+    for j in range(whole, design.p):
+        out[j] = padded_dot(fixed_column(design, j), values, design.stride)
 
 
 cdef inline void restore_coef(const Units* units, const double* standard, double* coef) noexcept nogil:

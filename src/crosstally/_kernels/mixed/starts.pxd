@@ -4,11 +4,12 @@ A likelihood with few residual df often has several maxima, which differ in the 
 where the residual takes all the variation, one where the factors leave it almost none, and others between.
 """
 
-from libc.math cimport exp, log
+from libc.math cimport exp, log, sqrt
 
 from common.random cimport Random, random_stream, uniform
-from common.runs cimport fill
-from mixed.ascent cimport Point
+from common.runs cimport copy, fill
+from mixed.point cimport Point
+from mixed.terms cimport Terms, is_variance, realign
 
 
 cdef extern from *:
@@ -24,6 +25,8 @@ cdef extern from *:
     const double NARROW_SPREAD "7.0"
     const double WIDE_SPREAD "3000.0"
     const double CHANCE_OF_ZERO "0.3"
+    # The rivals of a wide term's maximum are mostly singular, so its starts are strongly correlated.
+    const double STRONG_CORRELATION "0.95"
 
 cdef enum:
     ALL_CORNERS = 4  # with more components only those are tried where none, one or all are large
@@ -65,3 +68,24 @@ cdef inline void start_at_random(Point* start, Py_ssize_t number) noexcept nogil
     for f in range(k):
         start.variance[f] = 0 if uniform(&stream) < CHANCE_OF_ZERO else top * exp(-spread * uniform(&stream))
     start.variance[k] = 1
+
+
+cdef inline void start_uncorrelated(const Terms* terms, Point* start) noexcept nogil:
+    """Finish a start that gave every component a variance."""
+    cdef Py_ssize_t f
+    copy(start.axes, terms.identity, terms.n_squares)
+    for f in range(start.at.width):
+        start.variance[f] *= is_variance(terms, f)
+
+
+cdef inline void start_correlated(const Terms* terms, Point* start, Py_ssize_t number) noexcept nogil:
+    """The same, with correlations of either sign."""
+    cdef Random stream = random_stream(1, number)
+    cdef double* variance = start.variance
+    cdef Py_ssize_t f
+    copy(start.axes, terms.identity, terms.n_squares)
+    for f in range(start.at.width):
+        if not is_variance(terms, f):
+            variance[f] = STRONG_CORRELATION * sqrt(variance[terms.left[f]] * variance[terms.right[f]])
+            variance[f] *= 1 if uniform(&stream) < 0.5 else -1
+    realign(terms, variance, start.axes)

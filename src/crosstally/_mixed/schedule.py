@@ -19,7 +19,7 @@ MAX_CROSSED_LEVELS = 15_000
 _SIDE_BY_SIDE = 2_000  # the largest dense block of which each thread may hold its own
 
 
-def schedule_fits(problem: reml.Problem, runner: Runner) -> reml.Schedule:
+def schedule_fits(problem: reml.Problem, argument: str, runner: Runner) -> reml.Schedule:
     """The sizes of the fits. A problem past the limit is refused here, before its memory is taken."""
     schedule = reml.Schedule(problem)
     run = schedule.measuring()
@@ -28,7 +28,7 @@ def schedule_fits(problem: reml.Problem, runner: Runner) -> reml.Schedule:
         runner.run(kernel, run.n_fits, cost=run.cost, work=run.work, step=1, quiet=True)
         limit = MAX_CROSSED_LEVELS // schedule.copies
         check_limit(
-            schedule.largest_block(), limit, "random", "levels and coefficients crossed with its largest factor"
+            schedule.largest_block(), limit, argument, "levels and coefficients crossed with its largest factor"
         )
     return schedule
 
