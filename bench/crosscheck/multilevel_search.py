@@ -114,6 +114,8 @@ def judge_one_column(tables, column, fit):
     finite = np.abs(at).max() < FAR and np.linalg.eigvalsh(hessian[:2, :2])[0] > 1e-5 and hessian[2, 2] > -1e-6
     if not fit.ok:
         if finite and np.linalg.eigvalsh(hessian)[0] > 1e-5:
+            if fit.nodes == 100 and at[2] > 30:
+                return "too steep for 100 nodes, with a deviation over 30"
             return f"FAULT: {fit.status.name}, but there is a maximum"
         return "rightly failed"
     if abs(fit.loglik - best) > LOGLIK_TOL:

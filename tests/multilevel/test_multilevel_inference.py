@@ -126,3 +126,13 @@ def test_compare_allows_for_the_error_of_the_quadrature():
     first, second = sorted([general.loglik, restricted.loglik])
     assert 1e-4 < second - first < 0.02
     assert ct.compare(restricted, general).pvalue > 0.8
+
+
+def test_an_arm_with_no_events_is_not_converged_also_where_its_information_vanishes():
+    tables = np.reshape([[0, 2, 0, 14], [0, 15, 0, 8], [0, 13, 0, 16], [0, 10, 3, 13], [0, 13, 5, 7]], (5, 2, 2))
+    with pytest.warns(ct.FitWarning, match="grows without end"):
+        assert ct.multilevel_tables(tables, ARMS).status == ct.Status.NOT_CONVERGED
+
+
+def test_the_search_does_not_circle_where_the_hessian_of_15_nodes_is_off():
+    assert ct.multilevel_tables(MATCHED, ARMS, random=[0], nodes=15).iterations < 20

@@ -68,6 +68,7 @@ cdef extern from *:
 
 cdef enum:
     RIDGE_ATTEMPTS = 4
+    STEPS_TO_RETURN = 2  # from beyond RUNAWAY_DEVIATION, where a long step may land on its way to a finite maximum
 
 
 cdef struct Descent:
@@ -120,6 +121,7 @@ cdef inline Status descend(Descent* descent, double rival) noexcept nogil:
     cdef Failure* failure = &descent.failure
     cdef const double* coef_step = descent.newton.step + model.q
     cdef double decrement, previous = INFINITY
+    cdef Py_ssize_t n_beyond = 0
     cdef bint convex, settled
     descent.iterations = 0
     if model.exact:
@@ -155,8 +157,12 @@ cdef inline Status descend(Descent* descent, double rival) noexcept nogil:
         descent.iterations += 1
         if model.scaled and level1_variance(model, &descent.point) < descent.normal.units.least_scale:
             return fail(failure, UNDEFINED, PERFECT_FIT, 0)
-        if model.exact and typical_deviation(descent.binomial, &descent.point) > RUNAWAY_DEVIATION:
-            return fail(failure, UNDEFINED, RUNAWAY_VARIANCE, 0)
+        if model.exact:
+            n_beyond = n_beyond + 1 if typical_deviation(descent.binomial, &descent.point) > RUNAWAY_DEVIATION else 0
+            if n_beyond > STEPS_TO_RETURN:
+                break
+    if n_beyond:
+        return fail(failure, UNDEFINED, RUNAWAY_VARIANCE, 0)
     return BOUNDARY if settle_on_boundary(descent) else OK
 
 

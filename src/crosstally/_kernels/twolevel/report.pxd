@@ -7,15 +7,22 @@ from common.lanes cimport (
     LANES, fill_lanes, first_lanes, lane, lanes_dot, less, mask, scatter_rows, splat, take_lanes, vmax, where,
 )
 from common.runs cimport copy, fill
-from common.status cimport OK, SINGULAR, Status
+from common.status cimport NOT_CONVERGED, OK, SINGULAR, Status
 from common.tolerances cimport RANK_TOL
 from linalg.dense cimport cholesky, cholesky_invert, dot, solve_lower, solve_upper
 from linalg.triangles cimport packed
-from twolevel.binomial cimport Binomial, binomial_derivatives
-from twolevel.model cimport CONFOUNDED_VARIANCES, Failure, Many, Model, One, Sample, Two, Width, fail, n_random
+from twolevel.binomial cimport Binomial, binomial_derivatives, largest_logit_change, leading_coefficient
+from twolevel.model cimport (
+    CONFOUNDED_VARIANCES, RUNAWAY_COEFFICIENT, Failure, Many, Model, One, Sample, Two, Width, fail, n_random,
+)
 from twolevel.normal cimport Normal, WhitenedBlock, normal_coefficients, residualise, whitened_block
 from twolevel.omega cimport Derivatives, Point, variance_slopes
 from twolevel.units cimport Units
+
+
+cdef extern from *:
+    # A row with a logit this large has lost its information, so a singular Hessian there is a sign of separation.
+    const double CERTAIN_LOGIT "20.0"
 
 
 cdef struct Estimates:  # one fit's part of each output
@@ -97,6 +104,8 @@ cdef inline Status report_binomial(Reporter* reporter, Binomial* binomial, const
             hessian[a * n + a] = 0
             n_held += 1
     if cholesky(hessian, n, RANK_TOL) < n - n_held:
+        if largest_logit_change(binomial, point.x + q) > CERTAIN_LOGIT:
+            return fail(failure, NOT_CONVERGED, RUNAWAY_COEFFICIENT, leading_coefficient(binomial, point.x + q))
         return fail(failure, SINGULAR, CONFOUNDED_VARIANCES, 0)
     cholesky_invert(hessian, n)
     copy(reporter.coef, point.x + q, p)

@@ -29,7 +29,9 @@ cdef extern from *:
 
 cdef enum:
     RANK_PROBES = 3
-    RESTARTING_RULES = 2
+    # A search that fails on a poor rule starts again on the next. With several random columns it does so only this
+    # often: a variance that truly runs off fails on every rule, and the grids grow by their power.
+    MOST_RESTARTS = 2
 
 
 cdef struct Search:
@@ -91,7 +93,9 @@ cdef inline Status maximise_binomial(Search* search) noexcept nogil:
         if search.ladder.n_rules == 1:
             break
         if status > BOUNDARY:
-            if is_insensitive(quadrature) or descent.failure.cause == RUNAWAY_COEFFICIENT or rung >= RESTARTING_RULES:
+            if is_insensitive(quadrature) or descent.failure.cause == RUNAWAY_COEFFICIENT:
+                break
+            if is_last_to_fit(search.ladder, rung) or (descent.model.k > 1 and rung >= MOST_RESTARTS):
                 break
         elif has_enough_nodes(descent, search.ladder, rung):
             break
