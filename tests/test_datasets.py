@@ -1,3 +1,5 @@
+import re
+
 import pytest
 
 import crosstally as ct
@@ -8,7 +10,7 @@ def test_each_data_set_is_whole_and_has_a_source(name):
     frame = ct.datasets.load(name)
     assert len(frame) > 10
     assert frame.notna().all(axis=None)
-    assert "(19" in frame.attrs["source"]
+    assert re.search(r"\((19|20)\d\d\)", frame.attrs["source"])
 
 
 def test_sclerosis_has_the_published_sample_sizes():

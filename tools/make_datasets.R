@@ -24,6 +24,10 @@ write_set("wheeze", fetch("ohio", "geepack"), c(child = "id", age = "age", smoke
 write_set("orthodont", fetch("Orthodont", "nlme"), c(child = "Subject", sex = "Sex", age = "age", distance = "distance"))
 write_set("penicillin", fetch("Penicillin", "lme4"), c(plate = "plate", sample = "sample", diameter = "diameter"))
 write_set("pastes", fetch("Pastes", "lme4"), c(batch = "batch", cask = "cask", strength = "strength"))
+write_set("sleep", fetch("sleepstudy", "lme4"), c(subject = "Subject", days = "Days", reaction = "Reaction"))
+write_set("herds", fetch("cbpp", "lme4"), c(herd = "herd", period = "period", cases = "incidence", size = "size"))
+write_set("calendars", fetch("dat.konstantopoulos2011", "metadat"),
+          c(district = "district", school = "school", year = "year", effect = "yi", variance = "vi"))
 write_set("geyser", fetch("geyser", "MASS"), c(waiting = "waiting", duration = "duration"))
 
 ratings <- fetch("Gleser", "psych")

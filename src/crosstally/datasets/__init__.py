@@ -30,6 +30,11 @@ _CATALOGUE = {
         "Thirteen trials of the BCG vaccine against tuberculosis, a 2 x 2 table in each row.",
         "Colditz et al. (1994), Journal of the American Medical Association 271, 698-702; dat.bcg in R's metadat.",
     ),
+    "calendars": _Entry(
+        "The effects of modified school calendars on achievement in 56 studies from 11 districts, with variances.",
+        "Cooper, Valentine, Charlton and Melson (2003), Review of Educational Research 73, 1-52, as in Konstantopoulos "
+        "(2011), Research Synthesis Methods 2, 61-76; dat.konstantopoulos2011 in R's metadat.",
+    ),
     "geyser": _Entry(
         "299 consecutive eruptions of Old Faithful in August 1985: the wait and the duration, in minutes.",
         "Azzalini and Bowman (1990), Applied Statistics 39, 357-365; geyser in R's MASS.",
@@ -37,6 +42,10 @@ _CATALOGUE = {
     "gleser": _Entry(
         "Twelve patients rated on six symptoms by two judges; illustrative data, adapted from the paper's Table 3.",
         "Gleser, Cronbach and Rajaratnam (1965), Psychometrika 30, 395-418; Gleser in R's psych.",
+    ),
+    "herds": _Entry(
+        "New cases of contagious bovine pleuropneumonia in 15 Ethiopian herds, in up to four quarters.",
+        "Lesnoff et al. (2004), Preventive Veterinary Medicine 64, 27-40; cbpp in R's lme4.",
     ),
     "lsat": _Entry(
         "The patterns of right answers that 1,000 examinees gave to five items of the Law School Admission Test.",
@@ -59,6 +68,10 @@ _CATALOGUE = {
         "Westlund and Kurland (1953), Studies on multiple sclerosis in Winnipeg, Manitoba and New Orleans, "
         "Louisiana; MSPatients in R's vcd.",
         (("new_orleans", _DIAGNOSES), ("winnipeg", _DIAGNOSES)),
+    ),
+    "sleep": _Entry(
+        "The mean reaction time, in milliseconds, of 18 subjects on each of ten days of a study of restricted sleep.",
+        "Belenky et al. (2003), Journal of Sleep Research 12, 1-12; sleepstudy in R's lme4.",
     ),
     "vision": _Entry(
         "Grades of unaided vision in the right and the left eye of ordnance workers, counted by sex.",
