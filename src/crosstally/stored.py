@@ -21,6 +21,7 @@ _HOMES = {
     "FrozenDict": "_core.records",
     "KeptDesign": "longitudinal._rows",
     "Lag": "_input.formula.expressions",
+    "MixedRows": "_mixed.rows",
     "NumberLevels": "_input.levels",
     "Panel": "_input.formula.variables",
     "Satterthwaite": "_inference.small_samples",

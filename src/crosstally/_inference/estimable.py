@@ -9,7 +9,7 @@ from .._core.records import Record, record
 from .._core.types import Codes, Flags, Floats
 from .small_samples import flat_fits
 
-_ORTHOGONAL = 1e-8  # a product over the size of its terms; the null space comes from small whole numbers
+ORTHOGONAL = 1e-8  # a product over the size of its terms; the null space comes from small whole numbers
 
 
 @record
@@ -27,7 +27,7 @@ class Aliased(Record):
         null_space = flat_fits(self.null_space, 2)
         products = np.einsum("...qp,...kp->...qk", contrasts, null_space)
         sizes = np.einsum("...qp,...kp->...qk", np.abs(contrasts), np.abs(null_space))
-        return ~(np.abs(products) > _ORTHOGONAL * sizes).any(axis=-1)
+        return ~(np.abs(products) > ORTHOGONAL * sizes).any(axis=-1)
 
 
 def estimable_fields(

@@ -1,6 +1,6 @@
 """Reading the rows of a regression, from ``(formula, data)`` or from ``(y, X)``."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -43,6 +43,7 @@ def read_observations(
     responses: Any = None,
     missing: Missing = "drop",
     runner: Runner = ONE_THREAD,
+    slopes: Sequence[str] = (),
 ) -> Observations:
     """Read a response, a design and further columns, each given under its argument's name; None is left out.
 
@@ -59,6 +60,8 @@ def read_observations(
         Takes the warnings about that order, for a call that has no use for it yet.
     subject
         The argument among `labels` that has the subjects, for ``lag``. Their time is the argument "time".
+    slopes
+        What stands before the bars of random terms. Their columns come out in ``source.design.slopes``.
     """
     takes = set(numbers)
     numbers, labels, times = (
@@ -68,7 +71,7 @@ def read_observations(
         from .formula.reading import read_frame  # only a formula loads formulaic
 
         frame = data if isinstance(data, Frame) else Frame(data, missing, runner)
-        return read_frame(formula, frame, numbers, labels, times, doubts, takes, subject, by, responses)
+        return read_frame(formula, frame, numbers, labels, times, doubts, takes, subject, by, responses, slopes)
     if is_frame(formula) and isinstance(data, str):
         raise TypeError("formula comes first, and then data")
     for argument, given in {"by": by, "responses": responses}.items():

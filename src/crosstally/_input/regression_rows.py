@@ -48,6 +48,8 @@ class Source:
     offset: Hashable | None
     #: How to name each argument in a message.
     titles: Mapping[str, str]
+    #: Whether ``responses=`` lists columns, which have been copied into one array.
+    named_responses: bool = False
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,8 @@ class Responses(NamedTuple):
     values: Floats
     shape: Shape
     keys: pd.Index | None
+    #: They are columns of the frame.
+    named: bool = False
 
     def absent(self) -> Flags | None:
         """The rows that no response has."""
@@ -47,7 +49,7 @@ def read_responses(responses: Any, frame: Frame) -> Responses:
         values = np.empty((len(names), frame.n_rows))
         for row, name in zip(values, names, strict=True):
             row[:] = frame.numbers(name, "responses")
-        return Responses(values, (len(names),), _distinct(keys))
+        return Responses(values, (len(names),), _distinct(keys), named=True)
 
     keys = None
     if isinstance(responses, pd.DataFrame):

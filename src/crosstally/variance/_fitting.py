@@ -1,6 +1,5 @@
 """From the rows of a call to its result."""
 
-from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
@@ -8,9 +7,11 @@ import numpy as np
 from .._core.runner import Runner
 from .._core.types import Inference
 from .._inference.hypotheses import Restriction
-from .._input.observations import Column, Observations
+from .._input.observations import Observations
+from .._mixed.factors import RandomFactor
 from .._mixed.gaussian import fit_gaussian
 from .._mixed.model import GaussianOptions, RandomTerm
+from .._mixed.rows import keep_rows
 from ._result import VarianceComponentsResult
 from ._terms import RESIDUAL
 
@@ -27,14 +28,14 @@ class Options(NamedTuple):
 
 def fit_components(
     rows: Observations,
-    factors: dict[Hashable, Column],
+    factors: list[RandomFactor],
     restriction: Restriction | None,
     options: Options,
     runner: Runner,
 ) -> VarianceComponentsResult:
     settings = options._asdict()
     satterthwaite = settings.pop("inference") == "small-sample"
-    terms = [RandomTerm(name, levels) for name, levels in factors.items()]
+    terms = [RandomTerm(factor.name, factor.levels) for factor in factors]
     fits = fit_gaussian(
         rows, terms, restriction, GaussianOptions(satterthwaite=satterthwaite, argument="random", **settings), runner
     )
@@ -50,14 +51,16 @@ def fit_components(
         invalid=fits.invalid,
         explain=fits.explain,
         names=rows.names,
-        components=(*factors, RESIDUAL),
+        components=(*(factor.name for factor in factors), RESIDUAL),
         method=options.method,
         inference=options.inference,
         variance=variance,
         n_levels=fits.n_levels,
         _formula=rows.fitted_formula(fits.status),
         _n_free=n_free,
-        _levels=tuple(factor.levels for factor in factors.values()),
+        _levels=tuple(factor.levels.levels for factor in factors),
+        _rows=keep_rows(rows, factors, fields["n_dropped"]),
+        _scale_weights=options.scale_weights,
         _effects=fits.effects,
         _effect_labels=fits.effect_labels,
         _effect_starts=fits.effect_starts,

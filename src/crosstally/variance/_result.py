@@ -11,19 +11,18 @@ from .._core.records import record, shared
 from .._core.results import Result
 from .._core.types import By, Floats, Indices, PerFit, PerFitCount, per_fit
 from .._inference.likelihood import Likelihood
-from .._inference.reports import FormulaResult
+from .._mixed.result import GAUSSIAN, ConditionalResult
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from .._input.groups import Groups
-    from .._input.levels import Levels
 
 _METHOD_NAMES = {"reml": "REML", "ml": "ML", "anova": "Type I ANOVA", "minque": "MINQUE(0)"}
 
 
 @record
-class VarianceComponentsResult(FormulaResult):
+class VarianceComponentsResult(ConditionalResult):
     """The variances of random intercepts, with the fixed effects of a `FormulaResult`.
 
     Attributes
@@ -54,11 +53,7 @@ class VarianceComponentsResult(FormulaResult):
     n_levels: Indices
     iterations: PerFitCount
     _n_free: int = shared()
-    #: A factor's effects in one fit run from its start, each with its position in that factor's levels.
-    _effect_starts: Indices
-    _effects: Floats = shared()
-    _effect_labels: Indices = shared()
-    _levels: tuple["Levels", ...] = shared()
+    _scale_weights: bool = shared(default=True)
     #: The free coefficients that a fit left out for lack of a level; None if no fit did.
     _n_unused: PerFitCount | None = None
     _fingerprint: Floats | None = None
@@ -141,6 +136,14 @@ class VarianceComponentsResult(FormulaResult):
             return self._coef_rows()
         return Result.to_frame(self)
 
+    def _weights(self, eta: Floats) -> Floats | None:
+        weights, rows = super()._weights(eta), self._rows
+        if weights is None or rows is None or not self._scale_weights:
+            return weights
+        n_fits = np.size(self.n)
+        totals = np.bincount(rows.spread(np.arange(n_fits)), np.where(np.isnan(eta), 0, weights), n_fits)
+        return weights * rows.spread(np.ravel(self.n) / totals)
+
     def _model(self) -> str:
         return _METHOD_NAMES[self.method]
 
@@ -171,4 +174,4 @@ class VarianceComponentsResult(FormulaResult):
             raise ValueError(f"{argument} was fitted with method={self.method!r}; compare needs method='ml'")
         n_free = self._n_free - (0 if self._n_unused is None else self._n_unused)
         n_parameters = n_free + np.sum(self.n_levels > 1, axis=-1) + 1
-        return Likelihood(-2 * self.loglik, n_parameters, "variance-components", self.n, self._fingerprint)
+        return Likelihood(-2 * self.loglik, n_parameters, GAUSSIAN, self.n, self._fingerprint)

@@ -1,38 +1,28 @@
 """The random terms of a call, from lme4's notation and from `random`, and the rows that they label."""
 
 import functools
-import re
 from collections.abc import Hashable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 from .._core.checks import check_limit
 from .._core.runner import Runner
 from .._core.types import By, Missing
+from .._input.formula.random import BarredTerm, Grouping, read_barred, read_groupings, split_formula
 from .._input.frames import Frame, column_list, is_frame
-from .._input.observations import Column, Observations, cross_columns, read_observations
+from .._input.observations import Column, Observations, read_observations
 from .._kernels import reml
+from .._mixed.factors import RandomFactor, label_arguments, levels_of
 
 #: Random factors in one model.
 MAX_FACTORS = reml.MOST_COMPONENTS
 
 RESIDUAL = "residual"
 
-_TOKEN = re.compile(r"`[^`]*`|'[^']*'|\"[^\"]*\"|.", re.DOTALL)
-_NAME = r"`[^`]+`|[^`:/*+|(),~]+"
-_AS_FACTOR = re.compile(rf"\b(?:C|factor|as\.factor)\(\s*({_NAME})\s*\)")
-
-
-class Term(NamedTuple):
-    """A random intercept for each combination of some columns."""
-
-    name: Hashable
-    columns: tuple[Hashable, ...]
-
 
 def read_model(
     formula: Any, data: Any, *, random: Any, weights: Any, by: By, responses: Any, missing: Missing, runner: Runner
-) -> tuple[Observations, dict[Hashable, Column]]:
-    """The rows of a call, and each factor's labels by its name."""
+) -> tuple[Observations, list[RandomFactor]]:
+    """The rows of a call, and its factors."""
     numbers = {"weights": weights, "offset": None}
     read = functools.partial(
         read_observations, numbers=numbers, by=by, responses=responses, missing=missing, runner=runner
@@ -44,53 +34,29 @@ def read_model(
         _check_names(list(arrays))
         labels = {f"random[{name!r}]": values for name, values in arrays.items()}
         rows = read(formula, data, labels=labels)
-        return rows, {name: _renamed(rows.labels[key], name) for name, key in zip(arrays, labels, strict=True)}
+        named = zip(arrays, labels, strict=True)
+        return rows, [RandomFactor(name, None, _renamed(rows.labels[key], name)) for name, key in named]
 
     frame = Frame(data, missing, runner)
-    fixed, terms = split_formula(formula)
-    terms += _listed_terms(random, frame)
-    _check_names([term.name for term in terms])
-    columns = dict.fromkeys(column for term in terms for column in term.columns)
-    keys = {column: f"random factor {i}" for i, column in enumerate(columns, 1)}
-    rows = read(fixed, frame, labels={key: column for column, key in keys.items()})
-    return rows, {term.name: cross_columns([rows.labels[keys[column]] for column in term.columns]) for term in terms}
+    fixed, barred = split_formula(formula)
+    groupings = [grouping for term in barred for grouping in _intercepts(term, "formula")]
+    groupings += _listed_terms(random, frame)
+    _check_names([grouping.name for grouping in groupings])
+    columns = label_arguments(groupings)
+    rows = read(fixed, frame, labels=columns)
+    return rows, [RandomFactor(*grouping, levels_of(grouping, rows, columns)) for grouping in groupings]
 
 
-@functools.lru_cache(maxsize=256)
-def split_formula(formula: str) -> tuple[str, tuple[Term, ...]]:
-    """The formula without its terms such as ``(1 | a)``, and those terms."""
-    fixed, group, terms, depth, barred = "", "", [], 0, False
-    for match in _TOKEN.finditer(formula):
-        token = match[0]
-        group += token
-        depth += (token in "([{") - (token in ")]}")
-        barred |= depth == 1 and token == "|" and group[0] == "("
-        if depth:
-            continue
-        if token == "|":
-            raise ValueError(f"formula must have each random term in brackets, as in 'y ~ x + (1 | a)': {formula!r}")
-        before, after = fixed.rstrip(), formula[match.end() :].lstrip()
-        if barred and not re.search(r"[\w`]$", before):  # or it holds a function's arguments
-            if not (before[-1:] in ("", "~", "+") and after[:1] in ("", "+", "-")):
-                raise ValueError(f"formula must add the random term {group} to its right side with '+'")
-            terms += _barred_terms(group, "formula")
-            fixed = before[:-1] if before.endswith("+") else f"{before} 1"
-        else:
-            fixed += group
-        group, barred = "", False
-    return fixed + group, tuple(terms)
-
-
-def _barred_terms(group: str, argument: str) -> list[Term]:
-    effect, _, grouping = group[1:-1].partition("|")
-    if effect.strip() != "1":
+def _intercepts(term: BarredTerm, argument: str) -> tuple[Grouping, ...]:
+    if term.effects != "1":
         raise ValueError(
-            f"{argument} has the random slope {group}; only random intercepts such as (1 | a) can be fitted"
+            f"{argument} has the random slope {term.text}, and variance_components takes only random intercepts "
+            "such as (1 | a); use mixed_model"
         )
-    return _expand(grouping.removeprefix("|").strip(), argument)
+    return term.groupings
 
 
-def _listed_terms(random: Any, frame: Frame) -> tuple[Term, ...]:
+def _listed_terms(random: Any, frame: Frame) -> tuple[Grouping, ...]:
     if random is None:
         return ()
     if isinstance(random, Mapping | set | frozenset):
@@ -100,26 +66,13 @@ def _listed_terms(random: Any, frame: Frame) -> tuple[Term, ...]:
         if not isinstance(item, Hashable):
             raise TypeError(f"with a frame, random must name columns, not hold a {type(item).__name__}")
         if not isinstance(item, str) or frame.holds(item):
-            terms.append(Term(item, (item,)))
+            terms.append(Grouping(item, (item,)))
         elif "|" in item:  # as nlme and metafor write it: "~ 1 | a/b"
             text = item.strip().removeprefix("~").strip()
-            terms += _barred_terms(text if text.startswith("(") else f"({text})", "random")
+            terms += _intercepts(read_barred(text if text.startswith("(") else f"({text})", "random"), "random")
         else:
-            terms += _expand(item, "random")
+            terms += read_groupings(item, "random")
     return tuple(terms)
-
-
-def _expand(text: Any, argument: str) -> list[Term]:
-    """``a:b`` is one term, and ``a/b`` is a and then a:b. Any column is taken as a factor, asked for or not."""
-    text = _AS_FACTOR.sub(r"\1", text)
-    if not re.fullmatch(rf"\s*({_NAME})(\s*[:/]\s*({_NAME}))*\s*", text):
-        raise ValueError(f"{argument} has the grouping {text!r}, which is not columns joined by ':' or '/'")
-    terms, columns = [], []
-    for name, joint in re.findall(rf"\s*({_NAME})\s*([:/]|$)", text):
-        columns.append(name[1:-1] if name[0] == "`" else name.strip())
-        if joint != ":":
-            terms.append(Term(":".join(columns), tuple(dict.fromkeys(columns))))
-    return terms
 
 
 def _named_arrays(random: Any) -> dict[Hashable, Any]:

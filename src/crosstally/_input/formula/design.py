@@ -2,8 +2,9 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,13 @@ from .values import Categories, Numbers, Rows, Value, as_numbers, without_value
 from .variables import Data, Key, Panel, Variable, absent_rows, earlier_rows, either, lagged, read_variable
 
 
+class Columns(NamedTuple):
+    """Those of the fixed part, or of a random term."""
+
+    terms: Terms
+    matrix: Floats
+
+
 @dataclass(frozen=True)
 class Design:
     """A formula on a frame. All but `X` is in the frame's order, with NaN in a row that lacks a value."""
@@ -41,6 +49,8 @@ class Design:
     blank: Codes | None
     #: Whether `X` stands in the order of the fits.
     sorted: bool
+    #: Of the random terms. Their rows stand as those of `X`.
+    slopes: tuple[Columns, ...] = ()
 
 
 def build_design(
@@ -52,6 +62,7 @@ def build_design(
     weightless: Flags | None = None,
     sorting: Sorting | None = None,
     panel: Panel | None = None,
+    slopes: Sequence[Formula] = (),
 ) -> Design:
     """Evaluate `formula`, which has a left side only if `response`.
 
@@ -63,21 +74,19 @@ def build_design(
         The rows that the call drops on other grounds, and those that it leaves out without counting them.
     sorting
         That of the rows of `X`; by default they stand as in the frame.
+    slopes
+        What stands before the bars of random terms. A row that one part lacks is dropped from all.
     """
     parsed = parse(formula, frame) if isinstance(formula, str) else formula
     if bool(parsed.left) != response:
         raise ValueError(f"formula must {'' if response else 'not '}have a response before '~'")
     left = [side for side in parsed.left if not isinstance(side.column, str)]
     plain = {side: _response(frame, side.column) for side in parsed.left if isinstance(side.column, str)}
-    if not (left or parsed.offsets) and len(plain) < 2 and (numbers := _bare_numbers(parsed, frame)) is not None:
-        terms = _bare_terms(parsed)
-        columns: dict[int, Value] = {i: Numbers((column,)) for i, column in enumerate(numbers.values())}
-        X = build_matrix(terms.terms, terms.factors, columns, frame.n_rows, frame.runner, sorting=sorting)
-        return Design(
-            next(iter(plain.values()), None), None, None, X, terms, dict(numbers), columns, None, sorting is not None
-        )
+    expressions = list(dict.fromkeys(factor for part in (parsed, *slopes) for factor in part.factors))
+    if not (left or parsed.offsets) and len(plain) < 2 and (numbers := _bare_numbers(expressions, frame)) is not None:
+        return _bare_design(parsed, slopes, next(iter(plain.values()), None), numbers, frame, sorting)
     reader = _Reader(frame, panel or Panel())
-    right = [*parsed.factors, *parsed.offsets]
+    right = [*expressions, *parsed.offsets]
     data = reader.read([*right, *left])
     absent = either(absent, absent_rows([*plain.values(), *data.values()]))
     states, values, lost = reader.evaluate([*right, *left], data, either(absent, weightless))
@@ -95,36 +104,54 @@ def build_design(
                 refuse_missing(own & lost, f"the term {expression.name} of formula")
     unused = either(absent, weightless)
 
-    factor_values = {i: _on_levels_in_use(factor, values[factor], unused) for i, factor in enumerate(parsed.factors)}
-    factors = tuple(code_factor(factor, states[factor], factor_values[i]) for i, factor in enumerate(parsed.factors))
-    term_list, names = lay_out(parsed.products, factors)
-    offsets = {offset: states[offset] for offset in parsed.offsets}
-    terms = Terms(
-        names,
-        term_list,
-        factors,
-        reader.variables_seen(right, reader.seen),
-        parsed.offsets,
-        reader.states | offsets,
-        reader.panel,
-        parsed.title,
-    )
+    values |= {factor: _on_levels_in_use(factor, values[factor], unused) for factor in expressions}
     blank = None
     if unused is not None:
         blank = np.where(unused, np.uint8(EMPTY_ROW), np.uint8(0))
         if absent is not None:
             blank[absent] = MISSING_ROW
-    X = build_matrix(term_list, factors, factor_values, frame.n_rows, frame.runner, sorting=sorting, blank=blank)
+
+    def build(part: Formula) -> Columns:
+        own, columns = reader.terms_of(part, states, values), _by_position(part, values)
+        matrix = build_matrix(own.terms, own.factors, columns, frame.n_rows, frame.runner, sorting=sorting, blank=blank)
+        return Columns(own, matrix)
+
+    (terms, X), *random = map(build, (parsed, *slopes))
     offset = sum_offsets(parsed.offsets, [values[offset] for offset in parsed.offsets])
     if weightless is not None:  # no term was evaluated there, and such a row is not to be counted as dropped
         y, trials, offset = (c if c is None else np.where(blank == EMPTY_ROW, 0, c) for c in (y, trials, offset))
-    return Design(y, trials, offset, X, terms, data, factor_values, blank, sorting is not None)
+    fixed = _by_position(parsed, values)
+    return Design(y, trials, offset, X, terms, data, fixed, blank, sorting is not None, tuple(random))
 
 
-def _bare_numbers(parsed: Formula, frame: Frame) -> dict[Key, Floats] | None:
+def _by_position(part: Formula, values: dict[Expression, Value]) -> dict[int, Value]:
+    return {i: values[factor] for i, factor in enumerate(part.factors)}
+
+
+def _bare_design(
+    parsed: Formula,
+    slopes: Sequence[Formula],
+    y: Floats | None,
+    numbers: dict[Key, Floats],
+    frame: Frame,
+    sorting: Sorting | None,
+) -> Design:
+    def columns(part: Formula) -> dict[int, Value]:
+        return {i: Numbers((numbers[factor.variables[0]],)) for i, factor in enumerate(part.factors)}
+
+    def build(part: Formula, values: dict[int, Value]) -> Columns:
+        own = _bare_terms(part)
+        return Columns(own, build_matrix(own.terms, own.factors, values, frame.n_rows, frame.runner, sorting=sorting))
+
+    terms, X = build(parsed, fixed := columns(parsed))
+    random = tuple(build(part, columns(part)) for part in slopes)
+    return Design(y, None, None, X, terms, dict(numbers), fixed, None, sorting is not None, random)
+
+
+def _bare_numbers(factors: list[Expression], frame: Frame) -> dict[Key, Floats] | None:
     """The columns, if each factor is one of numbers. There is then nothing to learn, and a NaN speaks for itself."""
     numbers: dict[Key, Floats] = {}
-    for factor in parsed.factors:
+    for factor in factors:
         if not isinstance(name := factor.column, str):
             return None
         values = frame.values(name, "formula")
@@ -181,6 +208,14 @@ class _Reader:
             for expression in computed:
                 self._refuse_whole(expression, states[expression], values[expression])
         return states, values, lost
+
+    def terms_of(self, part: Formula, states: dict[Expression, State], values: dict[Expression, Value]) -> Terms:
+        """What the fixed part, or a random term, must remember."""
+        factors = tuple(code_factor(factor, states[factor], values[factor]) for factor in part.factors)
+        terms, names = lay_out(part.products, factors)
+        variables = self.variables_seen([*part.factors, *part.offsets], self.seen)
+        learnt = self.states | {offset: states[offset] for offset in part.offsets}
+        return Terms(names, terms, factors, variables, part.offsets, learnt, self.panel, part.title)
 
     def variables_seen(self, expressions: Iterable[Expression], seen: Flags | None) -> dict[Key, Variable]:
         """The variables, with the levels that new rows may have."""

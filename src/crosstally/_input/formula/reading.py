@@ -1,6 +1,6 @@
 """The rows of a regression, from a formula and a frame."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,7 @@ def read_frame(
     subject: str | None,
     by: By,
     responses: Any,
+    slopes: Sequence[str] = (),
 ) -> Observations:
     parsed = _parse(formula, frame, numbers, takes, subject, responses)
     groups = frame.groups(by)
@@ -44,7 +45,14 @@ def read_frame(
         weightless = either(weightless, None if values[argument].all() else values[argument] == 0)
     panel = Panel(tuple(column_list(by)), labels.get(subject or ""), {**labels, **times}.get("time"))
     design = build_design(
-        parsed, frame, response=many is None, absent=absent, weightless=weightless, sorting=groups.sorting, panel=panel
+        parsed,
+        frame,
+        response=many is None,
+        absent=absent,
+        weightless=weightless,
+        sorting=groups.sorting,
+        panel=panel,
+        slopes=[_parse_slopes(text, frame) for text in slopes],
     )
     if design.offset is not None:
         values["offset"] = design.offset + values["offset"] if "offset" in values else design.offset
@@ -77,7 +85,7 @@ def read_frame(
         | {argument: Column(groups.sort_codes(found), starts, found.lazy_levels) for argument, found in timed.items()},
         frame.n_rows,
         None if many is None else many.shape,
-        Source(groups, design, census, panel.by, numbers.get("offset"), titles),
+        Source(groups, design, census, panel.by, numbers.get("offset"), titles, many is not None and many.named),
     )
 
 
@@ -91,7 +99,7 @@ def _parse(
         )
     except RandomTermError as error:
         advice = f"give the subjects as {subject}=, or use" if subject else "use"
-        raise ValueError(f"{error}; {advice} variance_components for random intercepts") from None
+        raise ValueError(f"{error}; {advice} mixed_model or variance_components for random effects") from None
     if responses is not None and parsed.left:
         raise ValueError(f"with responses, formula must have no left side, as in '~ x': {formula!r}")
     if parsed.offsets and "offset" not in takes:
@@ -102,6 +110,13 @@ def _parse(
         )
     if len(parsed.left) == 2 and "trials" in numbers:
         raise ValueError(f"give either trials or {parsed.title} in formula, not both")
+    return parsed
+
+
+def _parse_slopes(text: str, frame: Frame) -> Formula:
+    parsed = parse(text, frame)
+    if parsed.left or parsed.offsets or not parsed.products:
+        raise ValueError(f"formula must have terms before the bar of a random term, as in (1 + x | a), not {text!r}")
     return parsed
 
 

@@ -35,6 +35,13 @@ def has_bar(side: str) -> bool:
     return any(piece in ("|", "||") for piece in _pieces(side))
 
 
+def split_at_bar(text: str) -> tuple[str, str, str]:
+    """What stands before the first bar outside any call, that bar, and the rest."""
+    pieces = list(_pieces(text))
+    at = next((i for i, piece in enumerate(pieces) if piece in ("|", "||")), len(pieces))
+    return "".join(pieces[:at]), "".join(pieces[at : at + 1]), "".join(pieces[at + 1 :])
+
+
 def call_arguments(text: str, function: str) -> list[str] | None:
     """The arguments as they were typed, if `text` is one call of `function`."""
     tokens = _TOKEN.findall(text)
