@@ -9,24 +9,11 @@ from .._core.checks import check_choice
 from .._core.records import record
 from .._core.results import Result, Test
 from .._core.types import Floats, PerFit, PerFitCount
+from .._inference.manova import FTest as FTest  # pickles of format 1 look for these two here
+from .._inference.manova import ManovaTest as ManovaTest
+from .._inference.manova import f_tail as f_tail
+from .._inference.manova import manova_fields
 from .._kernels import anova
-
-
-@record
-class FTest(Result):
-    """An F test. With ``df1 == 0`` there is nothing to test: the statistic is 0 and the p-value 1.
-
-    Attributes
-    ----------
-    statistic, df1, df2, pvalue : float or ndarray
-    """
-
-    statistic: PerFit
-    df1: PerFit
-    df2: PerFit
-    pvalue: PerFit
-
-    _title = "F test"
 
 
 @record
@@ -58,21 +45,6 @@ class WithinEffect(AnovaEffect):
     pvalue_gg: PerFit
     pvalue_hf: PerFit
     pvalue_conservative: PerFit
-
-
-@record
-class ManovaTest(FTest):
-    """A multivariate test, with the F approximation of R's ``summary.manova``.
-
-    Attributes
-    ----------
-    value : float or ndarray
-        Wilks' lambda, Pillai's or Hotelling's trace, or the largest root of ``E^-1 H``.
-    """
-
-    value: PerFit
-
-    _title = "Multivariate test"
 
 
 @record
@@ -131,11 +103,7 @@ class RepeatedAnovaResult(Result):
         if getattr(self, effect) is None:
             raise ValueError(f"effect {effect!r} needs groups, and this fit had no between")
         sums = self._flat(self._roots)[:, anova.EFFECTS.index(effect)].T
-        with np.errstate(all="ignore"):
-            value, ratio, df1, df2 = _approximate(statistic, *sums)
-            f = np.where(df1 == 0, 0 * value, np.where(df2 > 0, ratio * df2 / df1, np.nan))
-        df2 = np.where(df2 > 0, df2, np.nan)
-        fields = {"value": value.copy(), "statistic": f, "df1": df1, "df2": df2, "pvalue": f_tail(f, df1, df2)}
+        fields = manova_fields(statistic, *sums)
         return Batch.of(self).build(ManovaTest, self._flat(self.status).astype(np.uint8), **fields)
 
     def _effects(self) -> dict[str, Any]:
@@ -152,24 +120,3 @@ class RepeatedAnovaResult(Result):
     def _fit_columns(self) -> dict[str, Any]:
         hidden = anova.EFFECTS + (("box_m",) if self.between is None else ())
         return {name: value for name, value in super()._fit_columns().items() if not name.startswith(hidden)}
-
-
-def f_tail(statistic: Floats, df1: Floats, df2: Floats) -> Floats:
-    from scipy.special import fdtrc
-
-    return np.where(df1 == 0, 1 + 0 * statistic, fdtrc(df1, df2, statistic))
-
-
-def _approximate(name: str, p: Floats, q: Floats, error: Floats, *sums: Floats) -> tuple[Floats, ...]:
-    """A statistic's value, its F times df1 / df2, and those df, for p responses and q df of hypothesis."""
-    minus_log_wilks, pillai, pillai_rest, hotelling, roy = sums
-    s = np.minimum(p, q)
-    if name == "wilks":
-        power = np.where(p * p + q * q > 5, np.sqrt((p * p * q * q - 4) / (p * p + q * q - 5)), 1)
-        df2 = (error - (p - q + 1) / 2) * power - p * q / 2 + 1
-        return np.exp(-minus_log_wilks), np.expm1(minus_log_wilks / power), p * q, df2
-    if name == "pillai":
-        return pillai, pillai / pillai_rest, p * q, s * (error - p + s)
-    if name == "hotelling":
-        return hotelling, hotelling / s, p * q, s * (error - p - 1) + 2
-    return roy, roy, np.maximum(p, q) * (q > 0), error - p + s
