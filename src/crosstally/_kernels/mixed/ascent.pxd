@@ -14,7 +14,9 @@ from linalg.dense cimport dot
 from mixed.boundedness cimport Boundedness, is_unbounded, lay_out_boundedness
 from mixed.derivatives cimport Derivatives
 from mixed.design cimport MAX_VARIANCES
-from mixed.information cimport AVERAGE, EXPECTED, OBSERVED, Information, add_boundary_curvature, twice_information
+from mixed.information cimport (
+    AVERAGE, EXPECTED, NEARLY_OBSERVED, OBSERVED, Information, add_boundary_curvature, twice_information,
+)
 from mixed.likelihood cimport MOST_ERROR, Likelihood, condition, n_estimated
 from mixed.pattern cimport Pattern
 from mixed.point cimport Point, lay_out_point, profile
@@ -65,6 +67,7 @@ cdef extern from *:
 
 cdef enum:
     INEXACT_STEPS = 12  # an ascent that needs more goes on with the exact expected information
+    SLOW_STEPS = 6      # one that needs more may be creeping past a saddle, of which wide terms have many
 
 
 cdef struct Ascent:
@@ -154,6 +157,8 @@ cdef inline double choose_step(Ascent* ascent, bint near) noexcept nogil:
         if length > NEWTON_RANGE or not ascent.now.iterations:
             return length
     length = step_with(ascent, OBSERVED)
+    if length < 0 and ascent.likelihood.terms.correlated and ascent.now.iterations >= SLOW_STEPS:
+        length = step_with(ascent, NEARLY_OBSERVED)
     if length < 0:
         length = step_with(ascent, AVERAGE)
     return length if length >= 0 else step_with(ascent, EXPECTED)

@@ -45,7 +45,7 @@ cdef struct BlockEquations:
 
 cdef inline void lay_out_block_equations(Arena* arena, BlockEquations* eq, const Blocks* blocks,
                                          const Pattern* pattern) noexcept nogil:
-    cdef Py_ssize_t k = blocks.terms.most_columns, p = pattern.size.p, run = padded(pattern.size.absorbed)
+    cdef Py_ssize_t k = blocks.k, p = pattern.size.p, run = padded(pattern.size.absorbed)
     eq.blocks, eq.pattern, eq.determinant = blocks, pattern, take_doubles(arena, run)
     eq.whitened, eq.totals = take_doubles(arena, (p + 1) * k * run), take_doubles(arena, (p + 1) * k * run)
     eq.information, eq.reduced = take_doubles(arena, k * k * run), take_doubles(arena, k * k * run)

@@ -41,9 +41,9 @@ cdef struct Blocks:
 
 
 cdef inline void lay_out_blocks(Arena* arena, Blocks* blocks, const Design* design, const Terms* terms, Py_ssize_t n,
-                                Py_ssize_t p, Py_ssize_t levels) noexcept nogil:
-    cdef Py_ssize_t k = terms.most_columns, run = padded(levels)
-    blocks.design, blocks.terms = design, terms
+                                Py_ssize_t p, Py_ssize_t k, Py_ssize_t levels) noexcept nogil:
+    cdef Py_ssize_t run = padded(levels)
+    blocks.design, blocks.terms, blocks.k = design, terms, k
     blocks.basis, blocks.root = take_doubles(arena, k * padded(n)), take_doubles(arena, k * k * run)
     blocks.coordinates = take_doubles(arena, (p + 1) * k * run)
     blocks.within, blocks.within_factor = take_doubles(arena, (p + 1) * (p + 1)), take_doubles(arena, p * p)

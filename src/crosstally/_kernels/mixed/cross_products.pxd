@@ -10,7 +10,7 @@ from common.runs cimport fill
 from linalg.padded cimport padded, padded_add
 from mixed.coupling cimport Coupling, OuterSums, form_coupling, lay_out_values, sum_outer_products
 from mixed.design cimport Component, Design, add_by_level, entry, fixed_column, weighted_dot
-from mixed.pattern cimport Pattern, dense_row, diagonal_place, place_of
+from mixed.pattern cimport Pattern, dense_row, diagonal_place, place_from_end, place_of
 
 
 cdef extern from *:
@@ -52,7 +52,7 @@ cdef inline void reweight(CrossProducts* products, double* spare) noexcept nogil
     for i in range(padded(pattern.size.absorbed)):
         products.inverse_squares[i] = 1 / squares[i] if squares[i] > 0 else 0
     fill(products.within, pattern.stored, 0)
-    cross_retained(design, pattern, products.within)
+    cross_retained(design, pattern, spare, products.within)
     for i in range(pattern.size.retained):
         products.squares[i] = products.within[diagonal_place(pattern, i)]
     fill(spare, pattern.stored, 0)
@@ -62,28 +62,44 @@ cdef inline void reweight(CrossProducts* products, double* spare) noexcept nogil
     clear_spanned(products)
 
 
-cdef inline void cross_retained(const Design* design, const Pattern* pattern, double* out) noexcept nogil:
-    """Add the retained effects' own cross-products to a matrix."""
+cdef inline void cross_retained(const Design* design, const Pattern* pattern, double* sums, double* out) noexcept nogil:
+    """Add the retained effects' own cross-products to a matrix. `sums` is scratch for the levels of any of them."""
     cdef Py_ssize_t f, g, i, j, fixed = pattern.first_fixed
     cdef Component left, right
-    cdef const double* column
     for f in range(1, design.k):
         left = design.random[f]
         for g in range(f, design.k):
             right = design.random[g]
+            if right.level != left.level:
+                cross_factors(design, pattern, f, g, out)
+                continue
+            fill(sums, left.n_levels, 0)
             for i in range(design.n):
-                j = place_of(pattern, pattern.first[f] + left.level[i], pattern.first[g] + right.level[i])
-                out[j] += design.weight[i] * entry(left, i) * entry(right, i)
+                sums[left.level[i]] += design.weight[i] * entry(left, i) * entry(right, i)
+            for i in range(left.n_levels):
+                out[place_of(pattern, pattern.first[f] + i, pattern.first[g] + i)] += sums[i]
         for g in range(design.p):
-            column = fixed_column(design, g)
-            for i in range(design.n):
-                j = place_of(pattern, pattern.first[f] + left.level[i], fixed + g)
-                out[j] += design.weight[i] * entry(left, i) * column[i]
+            fill(sums, left.n_levels, 0)
+            add_by_level(design, f, fixed_column(design, g), sums)
+            for i in range(left.n_levels):
+                out[place_from_end(pattern, pattern.first[f] + i, fixed + g)] += sums[i]
     for i in range(design.p):
         for j in range(i, design.p):
             out[dense_row(pattern, fixed + i) + fixed + j] += weighted_dot(
                 design, fixed_column(design, i), fixed_column(design, j)
             )
+
+
+cdef inline void cross_factors(const Design* design, const Pattern* pattern, Py_ssize_t f, Py_ssize_t g,
+                               double* out) noexcept nogil:
+    cdef Component left = design.random[f], right = design.random[g]
+    cdef Py_ssize_t i, place = 0, row = -1, column = -1
+    cdef bint sparse = pattern.first[f] < pattern.n_sparse
+    for i in range(design.n):
+        if not sparse or left.level[i] != row or right.level[i] != column:  # rows in order save the search
+            row, column = left.level[i], right.level[i]
+            place = place_of(pattern, pattern.first[f] + row, pattern.first[g] + column)
+        out[place] += design.weight[i] * entry(left, i) * entry(right, i)
 
 
 cdef inline void clear_spanned(CrossProducts* products) noexcept nogil:

@@ -9,13 +9,13 @@ from libc.stdint cimport int64_t
 
 from common.arena cimport Arena, take_doubles
 from common.lanes cimport LANES, fill_lanes, first_lanes, lane, lane_sum, lanes_dot, load, splat, where
-from common.runs cimport copy, fill
+from common.runs cimport add_multiple, copy, fill
 from linalg.dense cimport dot
 from linalg.padded cimport combine_rows, mirror, multiply, multiply_each, padded_add, padded_dot, trace_of_product
 from mixed.coupling cimport sum_to_retained
 from mixed.design cimport MAX_COMPONENTS
-from mixed.equations cimport Equations, subtract_column, subtract_outer
-from mixed.pattern cimport Pattern, column_length, dense_row, diagonal_place, locate, n_effects
+from mixed.equations cimport Equations, is_absent, subtract_column, subtract_outer
+from mixed.pattern cimport Pattern, column_length, dense_row, diagonal_place, is_unbroken, locate, n_effects
 
 
 cdef extern from *:
@@ -237,8 +237,14 @@ cdef inline void apply_inverse(const Equations* eq, Py_ssize_t j, const double* 
     """Multiply a vector along column j, below its diagonal, by the inverse on the same effects."""
     cdef Py_ssize_t a, b, begin = eq.pattern.columns.start[j], length = column_length(eq.pattern, j)
     cdef const int64_t* places
+    cdef const double* row
     fill(out, length, 0)
     for a in range(1, length):
+        if is_unbroken(eq.pattern, begin + a, begin + length):
+            row = eq.inverse + diagonal_place(eq.pattern, eq.pattern.columns.index[begin + a])
+            out[a] += dot(row, vector + a, length - a)
+            add_multiple(out + a + 1, vector[a], row + 1, length - a - 1)
+            continue
         places = locate(eq.pattern, begin + a, begin + length)
         out[a] += eq.inverse[places[0]] * vector[a]
         for b in range(a + 1, length):
@@ -311,6 +317,7 @@ cdef inline void differentiate_column(Differentiator* work, Derivatives* at, Py_
     cdef const double* column = eq.schur + begin
     cdef double* slope
     cdef double s = column[0], g = eq.inverse_pivot[j], h = eq.shrinkage[j], form, both, mixed, pair
+    cdef bint absent = is_absent(eq, j)
     cdef double g_slope[MAX_COMPONENTS]
     cdef double form_slope[MAX_COMPONENTS]
     apply_inverse(eq, j, column, work.image)
@@ -319,9 +326,10 @@ cdef inline void differentiate_column(Differentiator* work, Derivatives* at, Py_
         slope = work.slopes[u] + begin
         g_slope[u] = (h * h if u == f else 0) - g * g * slope[0]
         form_slope[u] = 2 * dot(work.image, slope, length)
-    for v in range(f + 1):
+    for v in range(f if absent else 0, f + 1):  # an absent column has g = 0, and changes with its own theta alone
         slope = work.slopes[v] + begin
-        apply_inverse(eq, j, slope, work.image)
+        if not absent:
+            apply_inverse(eq, j, slope, work.image)
         for u in range(v + 1):
             both = u == f
             mixed = (u == f) * slope[0] + (v == f) * work.slopes[u][begin]
@@ -331,9 +339,11 @@ cdef inline void differentiate_column(Differentiator* work, Derivatives* at, Py_
                 + g_slope[u] * form_slope[v] + g_slope[v] * form_slope[u]
                 + 2 * g * dot(work.image, work.slopes[u] + begin, length)
             )
-        subtract_outer(eq.pattern, j, g_slope[v], column, column, work.slopes[v])
-        subtract_outer(eq.pattern, j, g, slope, column, work.slopes[v])
-        subtract_outer(eq.pattern, j, g, column, slope, work.slopes[v])
+        for u in range(length):
+            work.image[u] = g_slope[v] * column[u] + g * slope[u]
+        subtract_outer(eq.pattern, j, 1, work.image, column, work.slopes[v])
+        if not absent:
+            subtract_outer(eq.pattern, j, g, column, slope, work.slopes[v])
 
 
 cdef inline void expected_through_dense(Differentiator* work, Derivatives* at) noexcept nogil:

@@ -19,7 +19,7 @@ cdef enum:
 cdef struct Component:
     Py_ssize_t n_levels
     Py_ssize_t given  # its place in the caller's order
-    int64_t* level    # by row
+    int64_t* level    # by row; components on one factor share it
     double* value     # by row; NULL for an intercept
 
 
@@ -37,6 +37,14 @@ cdef inline void lay_out_design(Arena* arena, Design* design, Py_ssize_t n, Py_s
     design.weight, design.x = take_doubles(arena, design.stride), take_doubles(arena, p * design.stride)
     for f in range(k):
         design.random[f].level, design.random[f].value = take_indices(arena, n), NULL
+
+
+cdef inline bint has_one_factor(const Design* design) noexcept nogil:
+    cdef Py_ssize_t f
+    for f in range(design.k):
+        if design.random[f].level != design.random[0].level:
+            return False
+    return design.k > 0
 
 
 cdef inline double* fixed_column(const Design* design, Py_ssize_t j) noexcept nogil:

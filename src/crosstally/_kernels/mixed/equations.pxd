@@ -9,12 +9,12 @@ from libc.stdint cimport int64_t, uint64_t
 from common.arena cimport Arena, take_doubles
 from common.lane_runs cimport sum_logs
 from common.lanes cimport LANES, lane, less, recip, splat, where
-from common.runs cimport fill
+from common.runs cimport add_multiple, fill
 from linalg.large cimport LargeRoutines
 from linalg.padded cimport invert_symmetric, padded, padded_add
 from mixed.coupling cimport MOST_SUMS, OuterSums, sum_outer_products
 from mixed.cross_products cimport CrossProducts
-from mixed.pattern cimport Pattern, column_length, diagonal_place, locate, n_effects
+from mixed.pattern cimport Pattern, column_length, diagonal_place, is_unbroken, locate, n_effects
 
 
 cdef extern from *:
@@ -66,6 +66,10 @@ cdef inline void clear_penalties(Equations* eq) noexcept nogil:
     """Before the first factoring: the fixed effects have none, and the padding has pivots that can be divided by."""
     fill(eq.penalty, eq.pattern.first_absorbed, 0)
     fill(eq.penalty + eq.pattern.first_absorbed, padded(eq.pattern.size.absorbed), 1)
+
+
+cdef inline bint is_absent(const Equations* eq, Py_ssize_t j) noexcept nogil:
+    return eq.penalty[j] >= ABSENT
 
 
 cdef inline void set_penalty(Equations* eq, Py_ssize_t f, double penalty) noexcept nogil:
@@ -142,7 +146,7 @@ cdef inline void eliminate_column(Equations* eq, Py_ssize_t j) noexcept nogil:
     cdef const double* column = eq.schur + eq.pattern.columns.start[j]
     cdef double pivot = column[0] + eq.penalty[j]
     eq.pivot[j] = pivot if pivot > eq.least_pivot[j] else 0
-    if eq.pivot[j]:
+    if eq.pivot[j] and not is_absent(eq, j):
         subtract_outer(eq.pattern, j, 1 / pivot, column, column, eq.schur)
 
 
@@ -166,6 +170,10 @@ cdef inline void subtract_outer(const Pattern* pattern, Py_ssize_t j, double mul
     cdef Py_ssize_t a, b, begin = pattern.columns.start[j], length = column_length(pattern, j)
     cdef const int64_t* places
     for a in range(1, length):
+        if is_unbroken(pattern, begin + a, begin + length):
+            add_multiple(matrix + diagonal_place(pattern, pattern.columns.index[begin + a]), -multiple * left[a],
+                         right + a, length - a)
+            continue
         places = locate(pattern, begin + a, begin + length)
         for b in range(a, length):
             matrix[places[b - a]] -= multiple * left[a] * right[b]

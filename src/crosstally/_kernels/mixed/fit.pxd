@@ -19,7 +19,7 @@ from mixed.blocks cimport Blocks, lay_out_blocks, reduce_design, reduce_response
 from mixed.cov_gradient cimport take_inverse_columns
 from mixed.cross_products cimport cross_rows
 from mixed.derivatives cimport Derivatives
-from mixed.design cimport MAX_COMPONENTS, Design, lay_out_design
+from mixed.design cimport MAX_COMPONENTS, Design, has_one_factor, lay_out_design
 from mixed.identification cimport Identification, is_identified, lay_out_identification
 from mixed.information cimport AVERAGE, OBSERVED, Information, invert_information
 from mixed.likelihood cimport Likelihood, lay_out_likelihood, turn_model
@@ -62,7 +62,7 @@ cdef struct Options:
     bint satterthwaite
     bint scale_weights       # the residual's variance is that of a row of mean weight
     bint known_variances     # the weights are their reciprocals, and there is no residual variance to estimate
-    bint one_factor          # all components have the same labels
+    Py_ssize_t most_columns  # of the terms on any one factor
     const Py_ssize_t* widths  # by component, in the caller's order: its term's if it is the first of it, or else 0
     Py_ssize_t min_rows, max_iter
     Py_ssize_t extra_starts  # at random, beyond those that the search chooses
@@ -140,9 +140,9 @@ cdef inline void lay_out_estimation(Arena* arena, Fit* fit) noexcept nogil:
         lay_out_point(arena, &fit.final, &fit.likelihood)
     else:
         lay_out_moments(arena, &fit.moments, &model.pattern)
-    fit.has_blocks = fit.options.one_factor and has_likelihood(&fit.options) and width > 1
     if fit.has_blocks:
-        lay_out_blocks(arena, &fit.blocks, &model.design, &fit.terms, n, p, model.pattern.size.absorbed)
+        lay_out_blocks(arena, &fit.blocks, &model.design, &fit.terms, n, p, fit.options.most_columns,
+                       model.pattern.size.absorbed)
         lay_out_block_equations(arena, &fit.block_equations, &fit.blocks, &model.pattern)
         fit.weighted, fit.on_x = take_doubles(arena, padded(n)), take_doubles(arena, p)
     if fit.options.satterthwaite:
@@ -243,7 +243,7 @@ cdef inline Status prepare_model(Fit* fit, Source* source, bint new_columns) noe
     if fit.estimate.confounded >= 0:
         return SINGULAR
     if not analysed:
-        fit.arena.used = fit.rows_end
+        fit.arena.used, fit.has_blocks = fit.rows_end, has_likelihood(&fit.options) and has_one_factor(design)
         analyse(fit.arena, &fit.model.pattern, design, 0)
         lay_out_estimation(fit.arena, fit)
         if overrun(fit.arena):

@@ -8,10 +8,17 @@ from mixed.design cimport MAX_VARIANCES
 from mixed.terms cimport Terms, is_variance
 from optim.newton cimport STEP_PIVOT_TOL, factor_free
 
+
+cdef extern from *:
+    # The expected information's share in NEARLY_OBSERVED, where the average has a half. A smaller one leaves a saddle
+    # faster, and is less often positive definite.
+    const double EXPECTED_SHARE "0.12"
+
 cdef enum Information:
     AVERAGE
     EXPECTED
     OBSERVED
+    NEARLY_OBSERVED  # for a search alone
 
 
 cdef inline void twice_information(const Derivatives* at, Information kind, double* out) noexcept nogil:
@@ -19,6 +26,8 @@ cdef inline void twice_information(const Derivatives* at, Information kind, doub
     for i in range(at.width * at.width):
         out[i] = (at.average[i] if kind == AVERAGE else at.expected[i] if kind == EXPECTED
                   else 2 * at.average[i] - at.expected[i])
+        if kind == NEARLY_OBSERVED:
+            out[i] += EXPECTED_SHARE * (at.expected[i] - out[i])
 
 
 cdef inline void add_boundary_curvature(const Terms* terms, Py_ssize_t width, Py_ssize_t null, double slope,

@@ -24,6 +24,7 @@ cdef enum:
     MOST_FILL = 50000000  # entries of sparse columns; past that they join the dense block
     PANEL_SIDE = 64       # a coupling no wider, and no larger than PANEL_SIZE, stays in cache as a dense panel
     PANEL_SIZE = 65536
+    LONG_RUN = 8          # effects in a row that are worth a loop over lanes
 
 
 cdef struct Sizes:
@@ -223,6 +224,14 @@ cdef inline Py_ssize_t column_length(const Pattern* pattern, Py_ssize_t j) noexc
     return pattern.columns.start[j + 1] - pattern.columns.start[j]
 
 
+cdef inline bint is_unbroken(const Pattern* pattern, Py_ssize_t begin, Py_ssize_t end) noexcept nogil:
+    """Whether these entries of a sparse column are a long run of effects with no gap, as under a crossed factor.
+
+    The pairs of the first with each of them then lie side by side in a matrix, from its diagonal on.
+    """
+    return end - begin >= LONG_RUN and pattern.columns.index[end - 1] - pattern.columns.index[begin] == end - 1 - begin
+
+
 cdef inline const int64_t* locate(const Pattern* pattern, Py_ssize_t begin, Py_ssize_t end) noexcept nogil:
     """Where a matrix holds the pairs of one entry of a sparse column with itself and with those after it."""
     cdef const int64_t* index = pattern.columns.index
@@ -256,6 +265,13 @@ cdef inline Py_ssize_t place_of(const Pattern* pattern, Py_ssize_t i, Py_ssize_t
         half = count // 2
         place, count = place + half * (pattern.columns.index[place + half] <= j), count - half
     return place
+
+
+cdef inline Py_ssize_t place_from_end(const Pattern* pattern, Py_ssize_t i, Py_ssize_t j) noexcept nogil:
+    """The same for a fixed effect j, with no search: every column ends with all of those."""
+    if i >= pattern.n_sparse:
+        return dense_row(pattern, i) + j
+    return pattern.columns.start[i + 1] - (pattern.size.retained - j)
 
 
 cdef inline Py_ssize_t diagonal_place(const Pattern* pattern, Py_ssize_t i) noexcept nogil:

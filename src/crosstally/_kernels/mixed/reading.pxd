@@ -27,7 +27,7 @@ cdef struct Reader:  # its components are in the caller's order
     int64_t* kept
     int64_t n_dropped
     Py_ssize_t n_levels[MAX_COMPONENTS]
-    int64_t* level[MAX_COMPONENTS]     # by row
+    int64_t* level[MAX_COMPONENTS]     # by row, for the first component on each factor
     int64_t* label_of[MAX_COMPONENTS]  # by level
     double* value[MAX_COMPONENTS]
     double* offset                     # NULL if there is none
@@ -81,13 +81,15 @@ cdef inline void select_rows(Reader* reader, Source* source, Design* design) noe
 
 cdef inline void read_levels(Reader* reader, const Source* source, Design* design) noexcept nogil:
     """A component with a single level is left out."""
-    cdef Py_ssize_t f, place, n_levels
+    cdef Py_ssize_t f, first, place, n_levels
     design.k = 0
     for f in range(source.k):
-        if f and source.labels[f] == source.labels[f - 1]:
-            n_levels = reader.n_levels[f - 1]
-            memcpy(reader.level[f], reader.level[f - 1], design.n * sizeof(int64_t))
-            memcpy(reader.label_of[f], reader.label_of[f - 1], n_levels * sizeof(int64_t))
+        first = 0  # of the components on this factor
+        while source.labels[first] != source.labels[f]:
+            first += 1
+        if first < f:
+            n_levels = reader.n_levels[first]
+            memcpy(reader.label_of[f], reader.label_of[first], n_levels * sizeof(int64_t))
         else:
             n_levels = number_levels(
                 source.labels[f], reader.kept, design.n, 0, reader.first_row, reader.level[f], reader.label_of[f]
@@ -99,7 +101,7 @@ cdef inline void read_levels(Reader* reader, const Source* source, Design* desig
         while place and design.random[place - 1].n_levels < n_levels:
             design.random[place] = design.random[place - 1]
             place -= 1
-        design.random[place] = Component(n_levels=n_levels, given=f, level=reader.level[f], value=reader.value[f])
+        design.random[place] = Component(n_levels=n_levels, given=f, level=reader.level[first], value=reader.value[f])
         design.k += 1
 
 

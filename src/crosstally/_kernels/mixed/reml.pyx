@@ -85,7 +85,7 @@ cdef class Problem:
         self.columns = columns_of(self.x.shape[1], basis, origin)
         self.options = Options(method=METHODS.index(method), information=INFORMATIONS.index(information),
                                satterthwaite=satterthwaite, scale_weights=scale_weights,
-                               known_variances=known_variances, one_factor=True, widths=&self.widths[0],
+                               known_variances=known_variances, most_columns=0, widths=&self.widths[0],
                                min_rows=min_rows, max_iter=max_iter, extra_starts=extra_starts, tol=tol)
         if (values or widths or satterthwaite or known_variances) and not has_likelihood(&self.options):
             raise ValueError("a moment method cannot take what needs a likelihood")
@@ -100,10 +100,17 @@ cdef class Problem:
             first += n_components(width)
         for f, (codes, starts) in enumerate(labels):
             self.labels[f], self.label_starts[f], self.n_labels[f] = &codes[0], &starts[0], n_labels[f]
-            self.options.one_factor &= self.labels[f] == self.labels[0] and self.label_starts[f] == self.label_starts[0]
+        for f in range(self.k):
+            self.options.most_columns = max(self.options.most_columns, self.columns_on_factor(f))
         for f, column in enumerate(values or ()):
             if column is not None:
                 self.values[f] = &column[0]
+
+    cdef Py_ssize_t columns_on_factor(self, Py_ssize_t f) noexcept:
+        cdef Py_ssize_t g, count = 0
+        for g in range(self.k):
+            count += self.is_column[g] and self.labels[g] == self.labels[f]
+        return count
 
     cdef void locate(self, Py_ssize_t i, Source* source) noexcept nogil:
         cdef Py_ssize_t f
@@ -243,6 +250,7 @@ cdef Py_ssize_t work_size(Problem problem, const Sizes* most, bint fitting) noex
     lay_out_coupling(&arena, &fit.model.pattern)
     if fitting:
         lay_out_fill(&arena, &fit.model.pattern)
+        fit.has_blocks = has_likelihood(&problem.options)  # any fit may be left with one factor
         lay_out_estimation(&arena, &fit)
         if problem.copies() > 1:
             count_stacked(&arena, most[0])

@@ -41,6 +41,8 @@ cdef enum:
     FEW_DF = 10              # the corners, as they are where there is an outlier;
     FEWEST_DF = 3            # each component alone, and RANDOM_STARTS more
     RANDOM_STARTS = 12
+    CORRELATED_DF = 60       # with fewer, a wide term gets CORRELATED_STARTS at random
+    CORRELATED_STARTS = 4
     STARTS_AFTER_RIVAL = 12  # at random, in any fit that has shown two maxima
     EXACT_BLOCK = 300        # with a larger dense block the search does without the exact expected information
 
@@ -135,6 +137,8 @@ cdef inline Starts plan_starts(Search* search, bint converged, Py_ssize_t extra_
         usual += search.n_starts[kind]
     if k > 1 and search.df < FEWEST_DF:
         usual += RANDOM_STARTS
+    elif likelihood.terms.correlated and search.df < CORRELATED_DF:
+        usual += CORRELATED_STARTS
     return Starts(usual=usual, most=usual + STARTS_AFTER_RIVAL, same=SAME_DEVIANCE, other=OTHER_DEVIANCE)
 
 

@@ -51,7 +51,6 @@ cdef struct Terms:
     double* identity                      # axes that are the columns
     double* standard                      # the columns of the wide terms,
     double* turned                        # and the values of their components
-    Py_ssize_t most_columns
     Basis basis
 
 
@@ -72,10 +71,8 @@ cdef inline void lay_out_terms(Arena* arena, Terms* terms, const Py_ssize_t* wid
                                Py_ssize_t n) noexcept nogil:
     """`widths` has each term's at its first of k components, and 0 at its others."""
     cdef Py_ssize_t f, squares = 0, columns = 0, components = 0, widest = 0
-    terms.most_columns = 0
     for f in range(k):
         squares, widest = squares + widths[f] * widths[f], max(widest, widths[f])
-        terms.most_columns += widths[f]
         if widths[f] > 1:
             columns, components = columns + widths[f], components + n_components(widths[f])
     terms.n_squares = squares
@@ -92,24 +89,55 @@ cdef inline bint is_blank(const double* values, const int64_t* rows, Py_ssize_t 
     return values != NULL
 
 
+cdef inline bint is_dummy(const double* values, const int64_t* rows, Py_ssize_t n) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(n if values else 0):
+        if values[rows[i]] != 0 and values[rows[i]] != 1:
+            return False
+    return values != NULL
+
+
+cdef inline Py_ssize_t choose_columns(const double** columns, Py_ssize_t width, const int64_t* rows, Py_ssize_t n,
+                                      Py_ssize_t* kept) noexcept nogil:
+    """List a term's columns but for those that the lack of a level makes idle in these rows, and count them.
+
+    Such a column has only zeros; or, if the level is the reference, it is the last of dummies that sum to the intercept.
+    """
+    cdef Py_ssize_t dummies[MAX_WIDTH]
+    cdef Py_ssize_t a, i, count = 0, n_dummies = 0
+    cdef bint has_intercept = False
+    cdef double total
+    for a in range(width):
+        if not is_blank(columns[a], rows, n):
+            kept[count], dummies[n_dummies] = a, count
+            count, n_dummies = count + 1, n_dummies + is_dummy(columns[a], rows, n)
+            has_intercept |= columns[a] == NULL
+    if not (has_intercept and n_dummies):
+        return count
+    for i in range(n):
+        total = 0
+        for a in range(n_dummies):
+            total += columns[kept[dummies[a]]][rows[i]]
+        if total != 1:
+            return count
+    for a in range(dummies[n_dummies - 1], count - 1):
+        kept[a] = kept[a + 1]
+    return count - 1
+
+
 cdef inline void list_terms(Terms* terms, Design* design, const Py_ssize_t* widths, const double** values,
                             const int64_t* rows) noexcept nogil:
-    """From a design that has just got its levels. A column with only zeros in these rows is left out of it.
-
-    `widths` and `values` are in the caller's order.
-    """
+    """From a design that has just got its levels, and loses its idle columns. `widths` and `values` are the caller's."""
     cdef Component own[MAX_COMPONENTS]
     cdef Py_ssize_t kept[MAX_WIDTH]
     cdef Py_ssize_t a, b, f, given_width, width, at = 0, k = 0
     terms.count, terms.n_columns, terms.n_squares, terms.correlated = 0, 0, 0, False
     while at < design.k:
-        given_width, width = widths[design.random[at].given], 0
+        given_width = widths[design.random[at].given]
         for a in range(n_components(given_width)):
             own[a] = design.random[at + a]
         at += n_components(given_width)
-        for a in range(given_width):
-            kept[width] = a
-            width += not is_blank(values[own[a].given], rows, design.n)
+        width = choose_columns(values + own[0].given, given_width, rows, design.n, kept)
         if not width:
             continue
         terms.term[terms.count] = Term(width=width, first=k, column=terms.n_columns, square=terms.n_squares)
