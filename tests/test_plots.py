@@ -105,11 +105,69 @@ def test_what_cannot_be_plotted_is_refused():
         ct.plot.residuals(ct.loglinear([TABLE, TABLE]))
     with pytest.raises(ValueError, match="TOO_FEW"):
         ct.plot.residuals(ct.loglinear(0 * TABLE, errors="ignore"))
-    with pytest.raises(TypeError, match="empirical_bayes"):
-        ct.plot.forest(ct.kappa(TABLE))
+    with pytest.raises(TypeError, match="estimates and intervals"):
+        ct.plot.forest(ct.loglinear(TABLE))
     with pytest.raises(ValueError, match="table"):
         ct.plot.agreement(-TABLE)
     with pytest.raises(ValueError, match="2, 2"):
         ct.plot.disagreement_bands(TABLE)
     with pytest.raises(TypeError, match="ax"):
         ct.plot.agreement(TABLE, ax=1)
+
+
+def band_limits(ax):
+    corners = next(found for found in ax.collections if found.get_alpha()).get_paths()[0].vertices
+    return corners[:, 0].min(), corners[:, 0].max()
+
+
+@pytest.mark.parametrize("inference", ["asymptotic", "small-sample"])
+def test_forest_has_a_null_line_and_the_pooled_interval(inference):
+    pooled = ct.empirical_bayes(ct.log_odds_ratio(TRIALS), inference=inference)
+    ax = ct.plot.forest(pooled, level=0.9, null=0.25)
+    np.testing.assert_allclose(band_limits(ax), pooled.confint(0.9)[0])
+    assert list(ax.lines[-1].get_xdata()) == [0.25, 0.25]
+    fit = ct.multilevel_tables(TRIALS, [[1, 0], [1, 1]], random=[1], inference=inference)
+    np.testing.assert_allclose(band_limits(ct.plot.forest(fit)), fit.confint()[1])
+
+
+def test_forest_takes_any_result_with_intervals():
+    data = tour.clean_frame()
+    kappas = ct.kappa(ct.tabulate(data, ["high", "odd"], by="site"))
+    fits = ct.gee("level ~ dose + arm", data, groups="subject", by="site")
+    means, contrast = fits[0].marginal_means("arm"), fits[0].contrast("dose, 2 * dose")
+    for result, options, estimate, limits, names in [
+        (kappas, {}, kappas.estimate, kappas.confint(), ["east", "north", "west"]),
+        (kappas[0], {"labels": ["Kappa"]}, [kappas.estimate[0]], kappas.confint()[:1], ["Kappa"]),
+        (fits[1], {"level": 0.8}, fits.coef[1], fits.confint(0.8)[1], list(fits.names)),
+        (fits, {"term": "dose"}, fits.coef[:, 1], fits.confint()[:, 1], ["east", "north", "west"]),
+        (contrast, {}, contrast.estimate, contrast.confint(), list(contrast.names)),
+        (means, {}, means["estimate"], means[["lower", "upper"]], ["control", "treated"]),
+    ]:
+        ax = ct.plot.forest(result, **options)
+        np.testing.assert_array_equal(ax.lines[0].get_xdata(), estimate)
+        np.testing.assert_array_equal(np.array(ax.collections[0].get_segments())[..., 0], limits)
+        assert [label.get_text() for label in ax.get_yticklabels()] == names
+    with pytest.raises(ValueError, match="'dose'"):
+        ct.plot.forest(fits, term="dosage")
+
+
+def test_trajectories_on_the_links_scale_and_by_several_columns():
+    data = tour.clean_frame()
+    fit = ct.gee("high ~ visit + arm + site", data, groups="subject", family="binomial")
+    ax = ct.plot.trajectories(fit, data.sample(frac=1, random_state=0), time="visit", by=["site", "arm"], scale="link")
+    np.testing.assert_allclose(ax.lines[2].get_ydata(), fit.coef[0] + fit.coef[1] * np.arange(1, 5))
+    assert {"Logit of mean high", "west, treated"} <= texts(ax)
+    ax = ct.plot.trajectories(fit, data, time="visit", by=["arm", "subject"])
+    assert (len(ax.lines), len({line.get_color() for line in ax.lines})) == (2 * 20, 2)
+
+
+@pytest.mark.parametrize(("family", "response"), [("binomial", "high"), ("poisson", "dose"), ("gamma", "dose")])
+@pytest.mark.parametrize("kind", ["pearson", "response"])
+def test_residuals_by_group_from_a_reordered_frame(family, response, kind):
+    data = tour.clean_frame()
+    fit = ct.gee(f"{response} ~ visit", data, groups="subject", family=family, weights="weight")
+    want = pd.Series(fit.residuals(kind)).groupby(data["site"]).mean()
+    for options in ({"data": data.sample(frac=1, random_state=0), "by": "site"}, {"by": data["site"]}):
+        ax = ct.plot.residuals(fit, kind, **options)
+        np.testing.assert_allclose([line.get_ydata()[0] for line in ax.lines if line.get_marker() == "D"], want)
+        assert [label.get_text() for label in ax.get_xticklabels()] == list(want.index)

@@ -102,6 +102,7 @@ def fit(cls: type[R], data: Data, structure: Structure, options: Options, runner
         _n_parameters=structure.n_free + structure.n_variances + scaled,
         _columns=structure.column_labels,
         _covariance=structure.covariance,
+        _common_design=structure.common_design(),
         **outputs,
         **fields,
     )

@@ -102,6 +102,8 @@ class MultilevelResult(RegressionResult):
     #: The name of each design column, or its position.
     _columns: tuple[str | int, ...] = shared(default=())
     _covariance: str = shared(default="")
+    #: ``(s, t)``, if all fits and units have one design and there are no covariates.
+    _common_design: Floats | None = shared(default=None)
 
     _title = "Multilevel linear model"
 

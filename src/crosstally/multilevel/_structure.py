@@ -55,6 +55,11 @@ class Structure:
     #: ``(n_variances, k, k)``; None if omega is unstructured.
     matrices: Floats | None
 
+    def common_design(self) -> Floats | None:
+        """A copy of the design, if all fits and units have the same and there are no covariates."""
+        plain = self.design.shape[:2] == (1, 1) and len(self.terms) == self.design.shape[-1]
+        return self.design[0, 0].copy() if plain else None
+
     @property
     def n_free(self) -> int:
         return len(self.names) if self.restriction is None else self.restriction.n_free

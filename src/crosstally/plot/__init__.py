@@ -7,7 +7,8 @@ except ImportError as error:
 
 from ._components import components
 from ._effects import forest
+from ._residuals import residuals
 from ._series import autocorrelation, trajectories
-from ._tables import agreement, disagreement_bands, residuals
+from ._tables import agreement, disagreement_bands
 
 __all__ = ["agreement", "autocorrelation", "components", "disagreement_bands", "forest", "residuals", "trajectories"]

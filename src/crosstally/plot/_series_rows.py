@@ -8,7 +8,7 @@ import pandas as pd
 from .._core.status import warn
 from .._core.types import Flags, Floats
 from .._input.alignment import align, is_default, pair_rows, reorder
-from .._input.frames import Frame
+from .._input.frames import Frame, column_list
 from .._input.labels import Labels, as_labels, find_labels
 from .._input.observations import read_observations
 from .._input.times import order_times
@@ -19,22 +19,31 @@ class SeriesRows(NamedTuple):
     observed: Floats
     #: NaN in a row that the fit did not use.
     fitted: Floats
-    times: Labels
-    groups: Labels | None
+    #: The precision of each row, trials included.
+    weight: Floats
+    times: Labels | None
+    #: A column of labels for each of `by`.
+    groups: list[Labels]
     response: str | None
 
 
 def match_rows(fit: MarginalResult, data: Any, time: Any, by: Any) -> SeriesRows:
+    """Without `data`, `time` and `by` are arrays; with it `by` may list columns. Either may be None."""
     fitted = fit.predict()
-    observed, response = fitted + fit.residuals("response"), _response_of(fit)
+    if fitted.ndim > 1:
+        raise ValueError("fit has a probability for each category, and no one mean to plot")
+    rows, response = fit._rows, _response_of(fit)
+    weight = np.ones(len(fitted)) if rows.weight is None else rows.as_given(rows.weight[rows.positions()])
+    values = np.stack([fitted + fit.residuals("response"), fitted, weight])
     if data is None:
         times, groups = _pair_arrays(fit, time, by, len(fitted))
     else:
         frame = Frame(data)
-        times, groups = frame.times(time, "time"), None if by is None else frame.labels(by, "by")
-        observed, fitted = _in_frame_order(fit, data, frame, response, observed, fitted)
-    groups = None if groups is None else groups.without_unused()
-    return SeriesRows(observed, fitted, times.without_unused(), groups, response)
+        times = None if time is None else frame.times(time, "time")
+        groups = [frame.labels(name, "by") for name in column_list(by)]
+        values = _in_frame_order(fit, data, frame, response, values)
+    groups = [labels.without_unused() for labels in groups]
+    return SeriesRows(values[0], values[1], values[2], times and times.without_unused(), groups, response)
 
 
 def _response_of(fit: MarginalResult) -> str | None:
@@ -44,9 +53,9 @@ def _response_of(fit: MarginalResult) -> str | None:
     return fit._formula.terms.response or (named if isinstance(named, str) else None)
 
 
-def _pair_arrays(fit: MarginalResult, time: Any, by: Any, n: int) -> tuple[Labels, Labels | None]:
+def _pair_arrays(fit: MarginalResult, time: Any, by: Any, n: int) -> tuple[Labels | None, list[Labels]]:
     index = None if fit._rows.by else fit._rows.index
-    given = pair_rows({"time": time} if by is None else {"time": time, "by": by})
+    given = pair_rows({name: values for name, values in {"time": time, "by": by}.items() if values is not None})
     found = {}
     for argument, values in given.items():
         if isinstance(values, str):
@@ -54,24 +63,22 @@ def _pair_arrays(fit: MarginalResult, time: Any, by: Any, n: int) -> tuple[Label
         found[argument] = as_labels(reorder(values, index, argument, "the fit", unrelated="warn"), argument)
         if (shape := found[argument].codes.shape) != (n,):
             raise ValueError(f"{argument} must have a value for each of the fit's {n} rows, not the shape {shape}")
-    return order_times(found["time"], "time"), found.get("by")
+    return None if time is None else order_times(found["time"], "time"), [] if by is None else [found["by"]]
 
 
-def _in_frame_order(
-    fit: MarginalResult, data: Any, frame: Frame, response: str | None, observed: Floats, fitted: Floats
-) -> tuple[Floats, Floats]:
+def _in_frame_order(fit: MarginalResult, data: Any, frame: Frame, response: str | None, values: Floats) -> Floats:
     """From the frame's own columns if it holds the model's; else by the labels of its rows, or their order."""
     own = _rows_of_key(fit, frame)
     found = _evaluate(fit, data, frame, response, own)
     if found is not None:
-        if not all(map(_same_values, found, (observed, fitted))):
+        if not all(map(_same_values, found[:2], values)):
             raise ValueError(
                 f"data must hold the {fit.n} rows that were fitted, but its {np.isfinite(found[1]).sum()} usable rows "
                 "have other values"
             )
         return found
-    if own.sum() != len(fitted):
-        raise ValueError(f"data must have the fit's {len(fitted)} rows, but has {own.sum()}")
+    if own.sum() != values.shape[1]:
+        raise ValueError(f"data must have the fit's {values.shape[1]} rows, but has {own.sum()}")
     index = None if fit._rows.by else fit._rows.index
     positions = align(index, frame.index, "the fit", "data", unrelated="warn")
     if positions is None and fit._formula is not None and (index is None or frame.index is None or is_default(index)):
@@ -79,9 +86,9 @@ def _in_frame_order(
             "data lacks some of the model's columns, and its rows have no labels to match, so they are taken in the "
             "order of the fit's; give the frame that was fitted, in any order"
         )
-    placed = np.full((2, frame.n_rows), np.nan)
-    placed[:, own] = np.stack([observed, fitted])[:, slice(None) if positions is None else positions]
-    return placed[0], placed[1]
+    placed = np.full((3, frame.n_rows), np.nan)
+    placed[:, own] = values[:, slice(None) if positions is None else positions]
+    return placed
 
 
 def _rows_of_key(fit: MarginalResult, frame: Frame) -> Flags:
@@ -94,10 +101,8 @@ def _rows_of_key(fit: MarginalResult, frame: Frame) -> Flags:
     return own
 
 
-def _evaluate(
-    fit: MarginalResult, data: Any, frame: Frame, response: str | None, own: Flags
-) -> tuple[Floats, Floats] | None:
-    """The response and the fitted means from the frame's columns; None if it lacks some."""
+def _evaluate(fit: MarginalResult, data: Any, frame: Frame, response: str | None, own: Flags) -> Floats | None:
+    """The response, the fitted means and the weights from the frame's columns; None if it lacks some."""
     if response is None:
         return None
     columns = fit._rows.columns or {}
@@ -120,7 +125,8 @@ def _evaluate(
         ]
     )
     observed = np.divide(rows.y.values, numbers.get("trials", 1), out=np.full(frame.n_rows, np.nan), where=used)
-    return observed, np.where(used, fitted, np.nan)
+    weight = np.ones(frame.n_rows) * numbers.get("weights", 1) * numbers.get("trials", 1)
+    return np.stack([observed, np.where(used, fitted, np.nan), weight])
 
 
 def _same_values(first: Floats, second: Floats) -> bool:

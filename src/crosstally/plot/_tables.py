@@ -1,28 +1,21 @@
-"""Plots of tables: agreement, residuals, and two observers' rates."""
+"""Plots of tables: agreement, and two observers' rates."""
 
 from collections.abc import Mapping
 from itertools import compress
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import Normalize
 from matplotlib.patches import Patch, Rectangle
 from matplotlib.ticker import PercentFormatter
 
 from .._core.batch import Batch
 from .._core.checks import check_integer
-from .._core.results import Result
 from .._core.types import Index, Indices, TablesLike
 from .._input.labels import as_labels
 from .._input.tables import INVALID_COUNTS, as_tables
 from .._input.times import order_times
 from ..agreement._indices import agreement_indices, occurrence_is_last
-from ..longitudinal._marginal import MarginalResult
-from ..tables._loglinear import LoglinearResult
-from ._style import BLUE, GREY, ORANGE, PALE, axes_or_new, label_ticks, legend_above, literal, name_of, one_fit
-
-_MOST_WRITTEN = 144  # cells that can carry their value
+from ._style import BLUE, ORANGE, PALE, axes_or_new, label_ticks, legend_above, literal, name_of
 
 
 def agreement(table: TablesLike, *, partial: int = 0, ax: Axes | None = None) -> Axes:
@@ -72,49 +65,6 @@ def agreement(table: TablesLike, *, partial: int = 0, ax: Axes | None = None) ->
     ax.set(
         xlabel=name_of(columns, "Second rater"), ylabel=name_of(rows, "First rater"), title=f"B = {b}, n = {total:g}"
     )
-    return ax
-
-
-def residuals(result: Result, kind: str | None = None, *, ax: Axes | None = None) -> Axes:
-    """The residuals of one fit.
-
-    A `loglinear` fit is drawn as a shaded table, its last axis across and the others down, with excluded
-    cells blank. A `gee` or `working_likelihood` fit is drawn against its means.
-
-    Parameters
-    ----------
-    result : one fit
-    kind : str, optional
-        As in the fit's ``residuals``. By default "adjusted" for a table, and otherwise "pearson".
-    ax : matplotlib.axes.Axes, optional
-    """
-    fit: Any = one_fit(result, (LoglinearResult, MarginalResult), "loglinear, gee or working_likelihood")
-    kind = kind or ("adjusted" if isinstance(fit, LoglinearResult) else "pearson")
-    values, title = fit.residuals(kind), f"{kind.capitalize()} residual"
-    ax = axes_or_new(ax)
-    if isinstance(fit, MarginalResult):
-        ax.axhline(0, color=GREY, linewidth=0.8)
-        ax.plot(fit.predict(), values, "o", color=BLUE, markersize=3, alpha=0.5, rasterized=values.size > 5000)
-        ax.set(xlabel="Fitted mean", ylabel=title)
-        return ax
-
-    axes = fit._row_axes()
-    *down, across = axes
-    grid = values.reshape(-1, values.shape[-1])
-    reach = max(np.max(np.abs(grid), where=np.isfinite(grid), initial=0), 3)
-    image = ax.imshow(grid, cmap="RdBu", norm=Normalize(-reach, reach), aspect="auto")
-    ax.figure.colorbar(image, ax=ax, label=title)
-    if grid.size <= _MOST_WRITTEN:
-        for (i, j), value in np.ndenumerate(grid):
-            text = (
-                f"{round(value, 1) + 0.0:.1f}".replace("-", "\N{MINUS SIGN}") if np.isfinite(value) else "\N{EN DASH}"
-            )
-            ax.text(j, i, text, ha="center", va="center", color="white" if abs(value) > 0.6 * reach else "black")
-    labels = [list(axes[name]) for name in down]
-    label_ticks(ax, "x", axes[across])
-    label_ticks(ax, "y", (tuple(x[i] for x, i in zip(labels, at, strict=True)) for at in np.ndindex(values.shape[:-1])))
-    ax.set(xlabel=literal(across), ylabel=literal(tuple(down)))
-    ax.spines[:].set_visible(True)
     return ax
 
 
