@@ -49,9 +49,16 @@ def run_fits(problem: reml.Problem, answers: reml.Answers, schedule: reml.Schedu
 
     if small.n_fits:
         run_part(small, 0, runner.threads, None)
-    side_by_side = large.n_fits >= runner.threads and schedule.copies * schedule.largest_block() <= _SIDE_BY_SIDE
-    with _blas_threads(1 if side_by_side else runner.threads):
-        run_part(large, small.n_fits, runner.threads if side_by_side else 1, blas.routines())
+    with share_threads(large.n_fits, schedule.copies * schedule.largest_block(), runner.threads) as threads:
+        run_part(large, small.n_fits, threads, blas.routines())
+
+
+@contextlib.contextmanager
+def share_threads(n_fits: int, largest_block: int, threads: int) -> Iterator[int]:
+    """Give the threads to large fits side by side, or else to BLAS within each. Yields those that run fits."""
+    side_by_side = n_fits >= threads and largest_block <= _SIDE_BY_SIDE
+    with _blas_threads(1 if side_by_side else threads):
+        yield threads if side_by_side else 1
 
 
 @contextlib.contextmanager

@@ -6,9 +6,8 @@ from functools import cache
 
 import numpy as np
 
+from .._core.quadrature import MAX_NODES, gauss_hermite
 from .._core.types import Floats
-
-MAX_NODES = 100
 
 _FIRST_NODES = 15
 #: The nodes that follow. Each rule gains about a digit on the last, and the final one only checks.
@@ -22,12 +21,6 @@ def quadrature_rules(nodes: int | None) -> tuple[Floats, ...]:
     if nodes is not None:
         return (gauss_hermite(nodes),)
     return (gauss_hermite(_FIRST_NODES), *map(stretched_trapezoid, _MORE_NODES))
-
-
-@cache
-def gauss_hermite(nodes: int) -> Floats:
-    x, weights = np.polynomial.hermite_e.hermegauss(nodes)
-    return np.array([x, np.log(weights / weights.sum()) + x * x / 2])
 
 
 @cache

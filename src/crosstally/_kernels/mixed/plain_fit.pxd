@@ -1,0 +1,114 @@
+"""The generalised linear model without its random terms. It gives a start, and it shows separation: coefficients that
+can raise this likelihood for ever raise the mixed one too, whatever the effects.
+"""
+
+from common.arena cimport Arena, interrupted, take_doubles
+from common.lanes cimport LANES, copy_lanes, fill_lanes, lane, lane_max, lane_sum, recip, splat, vabs, vlog, vmax
+from common.runs cimport add_multiple
+from glm.links cimport CLOGLOG, LOGIT, PROBIT, Link, starting_predictor
+from glm.observed cimport BINOMIAL_LOGIT, BINOMIAL_PROBIT, is_binomial, rows_loglik, weigh_rows
+from linalg.padded cimport padded_add
+from mixed.pirls cimport SAFE_REACH, Modes
+from mixed.slots cimport Slots, add_columns, dot_slots, largest_of, multiply_rows
+from optim.line_search cimport backtrack
+from optim.newton cimport Newton, Quadratic, lay_out_newton, newton_step
+
+cdef enum:
+    MOST_PLAIN_STEPS = 200
+
+cdef extern from *:
+    # A maximum is at hand once a step moves no predictor by this much, a large one in proportion to its size past
+    # FAR_PREDICTOR. Under separation steps stay longer while their gain falls to nothing.
+    const double SETTLED_REACH "0.01"
+    const double FAR_PREDICTOR "10.0"
+    const double NO_GAIN "1e-13"
+
+
+cdef struct PlainFit:
+    Modes* modes      # lends its rows
+    double* coef      # OUT
+    double* score
+    double* information
+    Newton newton     # OUT: under separation, its step points the way to infinity
+
+
+cdef inline void lay_out_plain_fit(Arena* arena, PlainFit* plain, Modes* modes) noexcept nogil:
+    cdef Py_ssize_t p = modes.slots.p
+    plain.modes, plain.coef, plain.score = modes, take_doubles(arena, p), take_doubles(arena, p)
+    plain.information, plain.newton = take_doubles(arena, p * p), lay_out_newton(arena, p)
+
+
+cdef inline void regress_empirical(PlainFit* plain) noexcept nogil:
+    """Least squares on the link of each row's own mean."""
+    cdef Modes* modes = plain.modes
+    cdef const Slots* slots = modes.slots
+    cdef Link link = LOGIT
+    cdef lane* target = modes.change
+    cdef Py_ssize_t i
+    if modes.counts.distribution != BINOMIAL_LOGIT:
+        link = PROBIT if modes.counts.distribution == BINOMIAL_PROBIT else CLOGLOG
+    for i in range(slots.length):
+        if is_binomial(modes.counts.distribution):
+            target[i] = starting_predictor(link, (modes.counts.y[i] + 0.25) * recip(modes.counts.trials[i] + 0.5))
+        else:
+            target[i] = vlog(modes.counts.y[i] + 0.5)
+        target[i] -= slots.offset[i]
+    for i in range(slots.p):
+        plain.coef[i] = dot_slots(slots, slots.x + i * slots.length, target) / slots.n
+
+
+cdef inline double plain_loss(void* context, double share) noexcept nogil:
+    cdef Modes* modes = <Modes*> context
+    cdef Py_ssize_t i, length = modes.slots.length
+    for i in range(length):
+        modes.rows.eta[i] = modes.start[i] + share * modes.change[i]
+    weigh_rows(modes.counts, modes.rows, 0, length)
+    return -lane_sum(rows_loglik(modes.counts, modes.rows, 0, length))
+
+
+cdef inline double relative_reach(const Modes* modes) noexcept nogil:
+    cdef Py_ssize_t i
+    cdef lane top = splat(0)
+    for i in range(modes.slots.length):
+        top = vmax(vabs(modes.change[i]) * recip(FAR_PREDICTOR + vabs(modes.rows.eta[i])), top)
+    return FAR_PREDICTOR * lane_max(top)
+
+
+cdef inline bint fit_plain(PlainFit* plain, double rounding) noexcept nogil:
+    """False under separation. The rows are left weighed, a short step from `coef`."""
+    cdef Modes* modes = plain.modes
+    cdef const Slots* slots = modes.slots
+    cdef Py_ssize_t _, a, b, p = slots.p, length = slots.length
+    cdef double share, before
+    regress_empirical(plain)
+    copy_lanes(modes.rows.eta, slots.offset, length)
+    add_columns(slots, slots.x, p, plain.coef, modes.rows.eta)
+    weigh_rows(modes.counts, modes.rows, 0, length)
+    for _ in range(MOST_PLAIN_STEPS):
+        for a in range(p):
+            plain.score[a] = dot_slots(slots, slots.x + a * length, modes.rows.score)
+            multiply_rows(slots, slots.x + a * length, modes.rows.weight, modes.change)
+            for b in range(a + 1):
+                plain.information[a * p + b] = dot_slots(slots, slots.x + b * length, modes.change)
+        if not newton_step(&plain.newton, Quadratic(p, plain.score, plain.information)):
+            return False
+        fill_lanes(modes.change, length, 0)
+        add_columns(slots, slots.x, p, plain.newton.step, modes.change)
+        if relative_reach(modes) < SETTLED_REACH:
+            add_multiple(plain.coef, 1, plain.newton.step, p)
+            return True
+        if not plain.newton.decrement > NO_GAIN or interrupted(modes.arena):
+            return False
+        if largest_of(slots, modes.change) <= SAFE_REACH:
+            share = 1
+            padded_add(<double*> modes.rows.eta, 1, <double*> modes.change, length * LANES)
+            weigh_rows(modes.counts, modes.rows, 0, length)
+        else:
+            before = -lane_sum(rows_loglik(modes.counts, modes.rows, 0, length))
+            copy_lanes(modes.start, modes.rows.eta, length)
+            share = min(1.0, FAR_PREDICTOR / relative_reach(modes))
+            share = backtrack(plain_loss, modes, share, before + rounding, 0, modes.arena)
+        if not share:
+            return False
+        add_multiple(plain.coef, share, plain.newton.step, p)
+    return False
