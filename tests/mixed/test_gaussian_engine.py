@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+import crosstally as ct
 from crosstally import Status
+from tests.helpers import assert_same_bits
 from tests.mixed.gaussian_fits import SHAPES, Problem, random_problem
 
 
@@ -162,3 +164,29 @@ def test_too_many_covariances_are_refused():
     Z = np.random.default_rng(0).normal(size=(50, 11))
     with pytest.raises(ValueError, match=r"66 variances and covariances.* 63"):
         Problem(Z[:, 0], Z[:, 1:2], [(np.arange(50) % 3, Z)]).fit()
+
+
+@pytest.mark.parametrize("p", [6, 7])
+def test_responses_on_a_tall_design_equal_their_fits_alone(p):
+    rng, n = np.random.default_rng(0), 20_001
+    data = {f"x{j}": rng.normal(size=n) for j in range(p)} | {"g": rng.integers(0, 30, n), "w": rng.random(n) + 1}
+    y = 50 + rng.normal(size=(23, 30))[:, data["g"]] + rng.normal(size=(23, n))
+    y[5, 77] = np.nan
+    formula = "~ offset(x0) + " + " + ".join(list(data)[1:p]) + " + (1 | g)"
+
+    def fit(responses):
+        return ct.variance_components(formula, data, responses=responses, weights="w", threads=1)
+
+    batch = fit(y)
+    for i in range(len(y)):
+        assert_same_bits(batch[i], fit(y[i : i + 1])[0])
+
+
+def test_dummies_without_their_reference_lose_the_last():
+    problem = random_problem(np.random.default_rng(0), "slope", levels=12)
+    labels, Z = problem.terms[0]
+    dummy = (Z[:, 1] > 0) * 1.0
+    whole, short = (np.column_stack([Z[:, 0], dummy, 1 - dummy][:k]) for k in (3, 2))
+    with_all, without = (problem._replace(terms=[(labels, columns)]).fit() for columns in (whole, short))
+    assert with_all.status[0] == without.status[0] <= Status.BOUNDARY
+    assert_array_equal(with_all.omega[0][0], np.pad(without.omega[0][0], (0, 1)))

@@ -23,6 +23,7 @@ from mixed.design cimport MAX_COMPONENTS, Design, has_one_factor, lay_out_design
 from mixed.identification cimport Identification, is_identified, lay_out_identification
 from mixed.information cimport AVERAGE, OBSERVED, Information, invert_information
 from mixed.likelihood cimport Likelihood, lay_out_likelihood, turn_model
+from mixed.lookahead cimport Lookahead, forget_responses, lay_out_lookahead, project_ahead
 from mixed.minque cimport Minque, fit_minque, lay_out_minque
 from mixed.model cimport Model, lay_out_model, reweight_model
 from mixed.moments cimport Moments, finish_moments, lay_out_moments
@@ -100,6 +101,7 @@ cdef struct Fit:  # its parts point at one another, so it is never copied
     BlockEquations block_equations
     double* weighted     # for blocks: the response by row,
     double* on_x         # and on X
+    Lookahead ahead      # the caller sets its `upcoming`
     Likelihood likelihood
     Identification identification
     Search search
@@ -144,6 +146,7 @@ cdef inline void lay_out_estimation(Arena* arena, Fit* fit) noexcept nogil:
         lay_out_blocks(arena, &fit.blocks, &model.design, &fit.terms, n, p, fit.options.most_columns,
                        model.pattern.size.absorbed)
         lay_out_block_equations(arena, &fit.block_equations, &fit.blocks, &model.pattern)
+        lay_out_lookahead(arena, &fit.ahead, p)
         fit.weighted, fit.on_x = take_doubles(arena, padded(n)), take_doubles(arena, p)
     if fit.options.satterthwaite:
         fit.final.at.cov_gradient = take_doubles(arena, width * p * p)
@@ -189,7 +192,8 @@ cdef inline double known_variance(const Fit* fit) noexcept nogil:
 
 cdef inline bint fits_on_blocks(Fit* fit) noexcept nogil:
     cdef const Design* design = &fit.model.design
-    cdef double residual, whole = measure_response(design, &fit.units, fit.response.y, fit.weighted, fit.on_x)
+    cdef bint projected = fit.reusable and project_ahead(&fit.ahead, design, &fit.units, fit.reader.offset, fit.on_x)
+    cdef double residual, whole = measure_response(design, &fit.units, fit.response.y, fit.weighted, fit.on_x, projected)
     if not 0 < LEAST_RESIDUAL * whole < design.n:
         return False
     fit.likelihood.blocks, fit.likelihood.known = &fit.block_equations, known_variance(fit)
@@ -251,6 +255,7 @@ cdef inline Status prepare_model(Fit* fit, Source* source, bint new_columns) noe
     if fit.has_blocks:
         find_constant(design, &fit.units, fit.weighted)
         reduce_design(&fit.blocks)
+        forget_responses(&fit.ahead)
     fit.last, fit.reusable, fit.weighed = source[0], design.n == source.rows.n, False
     return OK
 

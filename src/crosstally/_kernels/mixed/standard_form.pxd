@@ -91,21 +91,27 @@ cdef inline void find_constant(const Design* design, Units* units, double* spare
     units.has_constant = get_lane(left.length, 0) <= EXACT_FIT * get_lane(left.cancelled, 0)
 
 
+cdef inline double centre_of(const Units* units, const double* y, Py_ssize_t n) noexcept nogil:
+    cdef Py_ssize_t first = min(n, <Py_ssize_t> CENTRE_ROWS)
+    return sum_of(y, first) / first if units.has_constant else 0
+
+
 cdef inline double measure_response(const Design* design, Units* units, const double* y, double* weighted,
-                                    double* on_x) noexcept nogil:
+                                    double* on_x, bint projected) noexcept nogil:
     """The units of `standardise_response` from sums alone, which is one pass over X in place of four.
 
-    `weighted` gets W(y - centre), and `on_x` its projection. The answer is its sum of squares in the response's unit,
-    and says how much has cancelled. It is 0 if the sums cannot tell.
+    `weighted` gets W(y - centre), and `on_x` its projection, unless it is `projected` already. The answer is its sum
+    of squares in the response's unit, and says how much has cancelled. It is 0 if the sums cannot tell.
     """
-    cdef Py_ssize_t i, j, n = design.n, first = min(n, <Py_ssize_t> CENTRE_ROWS)
-    cdef double squares, left, centre = sum_of(y, first) / first if units.has_constant else 0
+    cdef Py_ssize_t i, j, n = design.n
+    cdef double squares, left, centre = centre_of(units, y, n)
     cdef lane centred, total = splat(0)
     for i in range(design.stride // LANES):
         centred = (<const lane*> y)[i] - centre
         (<lane*> weighted)[i] = (<const lane*> design.weight)[i] * centred
         total += (<lane*> weighted)[i] * centred
-    project_on_columns(design, weighted, on_x)
+    if not projected:
+        project_on_columns(design, weighted, on_x)
     squares = lane_sum(total)
     left = squares - dot(on_x, on_x, design.p)
     if not (LEAST_SQUARES < left and squares < 1 / LEAST_SQUARES):
