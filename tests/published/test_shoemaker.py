@@ -9,7 +9,8 @@ from numpy.testing import assert_allclose
 import crosstally as ct
 from tests.variance.dense import DenseModel
 
-TABLE_1 = np.array([0.0113, 0.0057, 0.0089, 0.001])  # PSU, item, outlet, residual
+# PSU, item, outlet, residual. The printed table has the first and the last under each other's headings.
+TABLE_1 = np.array([0.001, 0.0057, 0.0089, 0.0113])
 
 
 def simulate(cells, rows=400):
@@ -38,4 +39,11 @@ def test_averages_over_cells_recover_table_1():
     fits = ct.variance_components(change, random=labels, weights=weights)
     table, spread = fits.average(), fits.variance.std(0)
     assert (np.abs(table["variance"] - TABLE_1) < 3 * spread / np.sqrt(400)).all()
-    assert_allclose(table["se"], spread, 0.1)
+    assert_allclose(table["se"][1:], spread[1:], 0.1)  # the PSU variance is often 0, and then has no se
+
+
+def test_the_total_of_table_2():
+    """Its groups average .0259, and most areas are one PSU. With the headings as printed, those would total .0156."""
+    change, labels, weights = simulate(400)
+    fits = ct.variance_components(change, random=labels, weights=weights)
+    assert_allclose(fits.total_variance.mean() - fits.variance[:, 0].mean(), 0.0259, 0.02)

@@ -73,6 +73,7 @@ class Answers:
         fingerprint: Floats | None = None,
         cov_gradient: Floats | None = None,
         parameter_cov: Floats | None = None,
+        type_one: Floats | None = None,
     ) -> None: ...
 
 def measure_chunk(work: Floats, start: int, stop: int, *, schedule: Schedule, run: Pass) -> None: ...

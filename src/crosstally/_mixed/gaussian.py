@@ -87,6 +87,7 @@ def fit_gaussian(
         "effect_starts": schedule.effect_starts,
     }
     fingerprint = batch.floats(reml.FINGERPRINT_SIZE) if options.method == "ml" else None
+    type_one = batch.floats(k + 1, k + 3) if options.method == "anova" else None
     df_rule: dict[str, Any] = {}
     if options.satterthwaite:
         df_rule = {"cov_gradient": batch.floats(k + 1, p, p), "parameter_cov": batch.floats(k + 1, k + 1)}
@@ -97,6 +98,7 @@ def fit_gaussian(
         n_levels=n_levels,
         n_components=n_components,
         fingerprint=fingerprint,
+        type_one=type_one,
         **fields,
         **effects,
         **df_rule,
@@ -123,6 +125,8 @@ def fit_gaussian(
     fields["scale"] = np.ones(batch.size) if known else variance[:, k].copy()
     fields["_df_rule"] = batch.build(Satterthwaite, status, **df_rule) if df_rule else None
     fields["_fingerprint"] = fingerprint
+    if type_one is not None:
+        fields["_type_one"] = type_one
     return MixedFits(
         status,
         fields,

@@ -12,6 +12,8 @@ from .._input.arrays import as_floats
 from .._input.frames import Frame, is_frame
 from .._input.labels import find_labels
 from .._input.wide import as_labelled, index_of, refuse_margins, runs_along_rows, shares_label, warn_of_id
+from ._result import TOTAL
+from ._terms import RESIDUAL
 
 #: What a bound is where its labels do not reach.
 _DEFAULT_BOUNDS = {"lower": 1.0, "upper": np.inf}
@@ -145,4 +147,7 @@ def _from_long(frame: Frame, argument: str) -> pd.DataFrame:
             f"{argument} must have one row for each cell and component, but has {counts[counts != 1][0]} for "
             f"{components.tolist()[component]!r}{where}; the columns before 'component' name the cell"
         )
-    return pd.DataFrame(frame.numbers(argument, argument)[places.argsort()].reshape(len(cells), -1), cells, components)
+    wide = pd.DataFrame(frame.numbers(argument, argument)[places.argsort()].reshape(len(cells), -1), cells, components)
+    labels = components.tolist()  # a total after the residual is that of `average`; before it, a factor's name
+    is_sum = RESIDUAL in labels and TOTAL in labels[labels.index(RESIDUAL) :]
+    return wide.drop(columns=TOTAL) if is_sum else wide

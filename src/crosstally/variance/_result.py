@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from .._core.checks import check_choice
+from .._core.checks import check_choice, check_flag
 from .._core.records import record, shared
 from .._core.results import Result
 from .._core.types import By, Floats, Indices, PerFit, PerFitCount, per_fit
@@ -17,6 +17,9 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from .._input.groups import Groups
+
+#: The row that `average` may add after the residual.
+TOTAL = "total"
 
 _METHOD_NAMES = {"reml": "REML", "ml": "ML", "anova": "Type I ANOVA", "minque": "MINQUE(0)"}
 
@@ -57,6 +60,8 @@ class VarianceComponentsResult(ConditionalResult):
     #: The free coefficients that a fit left out for lack of a level; None if no fit did.
     _n_unused: PerFitCount | None = None
     _fingerprint: Floats | None = None
+    #: By component: its sum of squares, its df, and the expectation of that sum per unit of each variance.
+    _type_one: Floats | None = None
 
     _title = "Variance components"
     _row_fields = ("variance", "variance_se")
@@ -65,6 +70,32 @@ class VarianceComponentsResult(ConditionalResult):
     def variance_se(self) -> Floats:
         """Standard errors of the variances, ``(..., components)``."""
         return np.sqrt(np.maximum(np.diagonal(self.variance_cov, axis1=-2, axis2=-1), 0))
+
+    @property
+    def total_variance(self) -> PerFit:
+        """The plain sum of the components, negative moment estimates included."""
+        return per_fit(self.variance.sum(axis=-1))
+
+    def anova_frame(self) -> "pd.DataFrame":
+        """The Type I table behind a fit with ``method="anova"``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The keys, then ``component``, ``ss``, ``df``, ``ms``, and ``ems_<component>`` for each component:
+            the multiple of its variance in that row's expected mean square. The fixed effects are taken out
+            first, and have no rows. A factor that was left out has 0 df, and no mean square.
+        """
+        from .._core.frames import long_frame
+
+        if self.method != "anova":
+            raise ValueError(f"anova_frame needs a fit with method='anova', not {self.method!r}")
+        if self._type_one is None:
+            raise ValueError("this result was stored without its sums of squares; fit it again")
+        ss, df, *expected = np.moveaxis(self._type_one, -1, 0)
+        sums = {"ms": ss} | {f"ems_{name}": sums for name, sums in zip(self.components, expected, strict=True)}
+        means = {name: values / np.where(df > 0, df, np.nan) for name, values in sums.items()}
+        return long_frame(self, self._row_axes(), {"ss": ss, "df": df, **means}, {})
 
     def effects(self, name: Hashable) -> "pd.Series":
         """The best linear unbiased predictions of one factor's effects.
@@ -93,13 +124,15 @@ class VarianceComponentsResult(ConditionalResult):
         values = self._effects[own][order] if self.ok else np.full(len(order), np.nan)
         return pd.Series(values, self._levels[f].take(self._effect_labels[own][order]), name=name)
 
-    def average(self, by: By = None) -> "pd.DataFrame":
+    def average(self, by: By = None, total: bool = False) -> "pd.DataFrame":
         """Average the `ok` fits over the other keys, as over the periods of a survey.
 
         Parameters
         ----------
         by : name or list of names
             The keys to keep. With none, all fits are averaged together.
+        total : bool
+            Add a row ``"total"`` after the components: the mean of the fits' `total_variance`.
 
         Returns
         -------
@@ -111,24 +144,32 @@ class VarianceComponentsResult(ConditionalResult):
         """
         from .._core.frames import long_frame
 
-        groups, width = self._key_groups(by), len(self.components)
+        if check_flag(total, "total") and TOTAL in self.components:
+            raise ValueError(f"total=True adds a row {TOTAL!r}, which is the name of a factor; rename that column")
+        rows = (*self.components, TOTAL) if total else self.components
+        groups, width = self._key_groups(by), len(rows)
         codes = np.zeros(math.prod(self.batch_shape), np.int64) if groups.codes is None else groups.codes
 
-        def total(values: np.ndarray, used: np.ndarray) -> np.ndarray:
+        def add_up(values: np.ndarray, used: np.ndarray) -> np.ndarray:
             sums = np.zeros((groups.batch.size, width))
             np.add.at(sums, codes, np.where(used, values, 0))
             return sums.reshape(*groups.batch.shape, width)
 
         variance, se, ok = self._flat(self.variance), self._flat(self.variance_se), self._flat(self.ok)[:, None]
-        used = ok & np.pad(self._flat(self.n_levels) > 1, ((0, 0), (0, 1)), constant_values=True)
+        if total:
+            cov = self._flat(self.variance_cov)
+            total_se = np.sqrt(np.maximum(np.nansum(cov, axis=(1, 2)), 0))
+            variance = np.column_stack([variance, self._flat(self.total_variance)])
+            se = np.column_stack([se, np.where(np.isnan(se).all(axis=1), np.nan, total_se)])
+        used = ok & np.pad(self._flat(self.n_levels) > 1, ((0, 0), (0, 1 + total)), constant_values=True)
         ones, has_se = np.ones(width), used & ~np.isnan(se)
-        count = total(ones, used)
+        count = add_up(ones, used)
         with np.errstate(divide="ignore", invalid="ignore"):
-            mean = np.where(total(ones, ok) > 0, total(variance, used) / np.maximum(count, 1), np.nan)
-            mean_se = total(se, has_se) / total(ones, has_se)
+            mean = np.where(add_up(ones, ok) > 0, add_up(variance, used) / np.maximum(count, 1), np.nan)
+            mean_se = add_up(se, has_se) / add_up(ones, has_se)
             columns = {"variance": mean, "se": mean_se, "cv": mean_se / mean, "count": count.astype(np.int64)}
         owner = Result(status=per_fit(np.zeros(groups.batch.shape, np.uint8)), keys=groups.batch.keys)
-        return long_frame(owner, self._row_axes(), columns, {})
+        return long_frame(owner, {"component": rows}, columns, {})
 
     def to_frame(self, rows: Literal["components", "coef"] = "components") -> "pd.DataFrame":
         """A tidy pandas frame, with a row per fit and component, or per fit and coefficient."""

@@ -22,8 +22,8 @@ from mixed.lookahead cimport AHEAD, Lookahead, is_worth_looking_ahead
 from mixed.pattern cimport Sizes, lay_out_coupling, lay_out_fill, plan
 from mixed.reading cimport Source, same_labels, same_numbers, select_rows, span_of_codes
 from mixed.report cimport (
-    given_place, report_coef, report_effects, report_loglik, report_satterthwaite, report_variance_cov,
-    report_variances,
+    given_place, report_coef, report_effects, report_loglik, report_satterthwaite, report_type_one,
+    report_variance_cov, report_variances,
 )
 from mixed.terms cimport n_components
 from mixed.type_one cimport count_stacked
@@ -294,7 +294,7 @@ cdef class Answers:
     """
 
     cdef double[:, ::1] coef, variance, fingerprint
-    cdef double[:, :, ::1] cov, variance_cov, parameter_cov
+    cdef double[:, :, ::1] cov, variance_cov, parameter_cov, type_one
     cdef double[:, :, :, ::1] cov_gradient
     cdef double[::1] loglik, effects
     cdef int64_t[::1] n, n_dropped, n_components, iterations, effect_labels, confounded
@@ -304,7 +304,8 @@ cdef class Answers:
 
     def __init__(self, *, coef, cov, variance, loglik, n, n_dropped, n_levels, n_components, iterations, effects,
                  effect_labels, effect_starts, confounded, status, variance_cov=None, fingerprint=None,
-                 cov_gradient=None, parameter_cov=None):
+                 cov_gradient=None, parameter_cov=None, type_one=None):
+        self.type_one = type_one
         self.coef, self.cov, self.variance, self.variance_cov = coef, cov, variance, variance_cov
         self.loglik, self.n, self.n_dropped, self.n_levels = loglik, n, n_dropped, n_levels
         self.effects, self.effect_labels, self.effect_starts = effects, effect_labels, effect_starts
@@ -376,6 +377,8 @@ cdef Status report_estimates(Answers answers, Py_ssize_t i, const Fit* fit, Py_s
     report_effects(fit, effect_starts, &answers.effects[0])
     if answers.variance_cov is not None:
         report_variance_cov(fit, n_given, &answers.variance_cov[i, 0, 0])
+    if answers.type_one is not None:
+        report_type_one(fit, n_given, &answers.type_one[i, 0, 0])
     if fit.reader.wants_fingerprint:
         copy(&answers.fingerprint[i, 0], fit.reader.fingerprint, N_FIGURES)
     if fit.options.satterthwaite:

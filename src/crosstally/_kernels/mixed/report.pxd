@@ -111,6 +111,28 @@ cdef inline void report_variance_cov(const Fit* fit, Py_ssize_t n_given, double*
             )
 
 
+cdef inline void report_type_one(const Fit* fit, Py_ssize_t n_given, double* out) noexcept nogil:
+    """A row per component: its sum of squares, its df, and the expectation of that sum per unit of each variance."""
+    cdef const Design* design = &fit.model.design
+    cdef Py_ssize_t f, m, k = design.k, width = k + 1
+    cdef const double* forms = fit.type_one.forms
+    cdef const double* before
+    cdef double* row
+    cdef double unit = residual_unit(fit)
+    fill(out, (n_given + 1) * (n_given + 3), 0)
+    for m in range(width):
+        row = out + given_place(design, fit.type_one.order[m], n_given) * (n_given + 3)
+        before = fit.type_one.expectation + m * width
+        row[0] = unit * (max(forms[m] - forms[m + 1], 0.0) if m < k else forms[m])
+        row[1] = row[2 + n_given] = before[k] - before[width + k] if m < k else before[k]
+        for f in range(k):
+            if fit.type_one.turn[f] >= m:
+                row[2 + design.random[f].given] = (
+                    (before[f] - before[width + f] if fit.type_one.turn[f] > m else before[f])
+                    * (unit / (fit.units.response * fit.terms.factors[f]) ** 2)
+                )
+
+
 cdef inline void report_satterthwaite(const Fit* fit, Py_ssize_t n_given, double* cov_gradient,
                                       double* parameter_cov) noexcept nogil:
     cdef const Design* design = &fit.model.design

@@ -20,6 +20,7 @@ cdef struct TypeOne:
     Py_ssize_t turn[MAX_VARIANCES]   # of each component, in the order given
     Py_ssize_t order[MAX_VARIANCES]  # the component of each turn
     Py_ssize_t without_df            # OUT, if SINGULAR: the component, or the residual, that has none
+    double forms[MAX_VARIANCES]      # OUT
     double* expectation              # of each form, per unit of each variance
     double* grams                    # for each form, tr(R_m V_i R_m V_j)
 
@@ -48,7 +49,7 @@ cdef inline Status fit_type_one(TypeOne* anova, Moments* moments, Model* model, 
     cdef const Design* design = &model.design
     cdef Py_ssize_t f, g, m, k = design.k, width = k + 1
     cdef Derivatives* at = &moments.at
-    cdef double forms[MAX_VARIANCES]
+    cdef double* forms = anova.forms
     cdef double* row
     cdef double df_before = design.n + 1
     cdef uint64_t fixed = 0
