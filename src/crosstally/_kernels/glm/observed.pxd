@@ -3,8 +3,6 @@
 The weights are the observed information, not the expected one. All these likelihoods are concave in the predictor.
 """
 
-from libc.math cimport lgamma
-
 from common.arena cimport Arena
 from common.lanes cimport lane, less, mask, recip, splat, take_lanes, vabs, verfcx, vexp, vlog, vlog1p, vmax, where
 from glm.dispersion cimport log1p_remainder
@@ -34,17 +32,6 @@ cdef struct RowSlopes:
     lane* weight  # -d score / d eta
     lane* skew    # d weight / d eta
     lane* mean    # for the logit the lesser probability, and for the probit the tail over exp(-eta^2 / 2)
-
-
-cdef struct LogFactorials:  # a table, since lgamma would cost more than a step of a fit
-    Py_ssize_t n
-    const double* values
-
-
-cdef inline double log_factorial(LogFactorials table, double count) noexcept nogil:
-    if count < table.n and count == <Py_ssize_t> count:
-        return table.values[<Py_ssize_t> count]
-    return lgamma(count + 1)
 
 
 cdef inline bint is_binomial(Distribution distribution) noexcept nogil:

@@ -15,7 +15,8 @@ from common.lanes cimport LANES
 from common.runs cimport add_multiple, copy
 from common.status cimport BOUNDARY, INVALID, OK, SINGULAR, TOO_FEW, UNDEFINED, Status
 from glm.dispersion cimport lay_out_tally, tally_counts
-from glm.observed cimport Counts, Distribution, LogFactorials
+from glm.factorials cimport LogFactorials
+from glm.observed cimport Counts, Distribution
 from glm.rules cimport MOST_INTEGRATED, Rule, n_points
 from linalg.dense cimport solve_upper
 from linalg.large cimport LargeRoutines

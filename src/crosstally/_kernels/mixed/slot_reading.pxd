@@ -7,7 +7,8 @@ from libc.string cimport memcmp, memcpy, memset
 from common.arena cimport Arena, take_doubles, take_indices
 from common.lane_runs cimport all_finite
 from common.lanes cimport LANES, any_lane, fill_lanes, lane, take_lanes
-from glm.observed cimport Counts, LogFactorials, is_binomial, log_factorial
+from glm.factorials cimport LogFactorials, log_choose, log_factorial
+from glm.observed cimport Counts, is_binomial
 from linalg.orthogonal cimport Basis, add_column, copy_factor, lay_out_basis
 from linalg.padded cimport padded, padded_scale, shrink
 from mixed.slots cimport MAX_COLUMNS, RandomColumn, Slots, SlotTerm, multiply_rows
@@ -236,8 +237,7 @@ cdef inline bint read_counts(SlotReader* reader, const CountSource* source, cons
         if not binomial:
             constant -= log_factorial(factorials, y[i])
         elif trials[i] > 1:
-            constant += log_factorial(factorials, trials[i]) - log_factorial(factorials, y[i])
-            constant -= log_factorial(factorials, trials[i] - y[i])
+            constant += log_choose(factorials, y[i], trials[i] - y[i])
         total, most = total + trials[i] + y[i], max(most, trials[i] if binomial else y[i])
     counts.binary = binomial and most <= 1
     reader.constant, reader.rounding = constant, ROUNDINGS * total * (1 + log1p(most))

@@ -2,8 +2,9 @@
 
 from libc.math cimport INFINITY, fabs
 
+from glm.rules cimport Rule
 from twolevel.descent cimport Descent, evaluate, propose_step
-from twolevel.quadrature cimport Quadrature, Rule
+from twolevel.quadrature cimport Quadrature
 
 
 cdef extern from *:

@@ -1,6 +1,6 @@
 """The binomial likelihood as a function of a `Point`, and the signs that its maximum is at infinity."""
 
-from libc.math cimport fabs, lgamma, sqrt
+from libc.math cimport fabs, sqrt
 
 from common.arena cimport Arena, take_doubles
 from common.lanes cimport (
@@ -9,6 +9,7 @@ from common.lanes cimport (
 )
 from common.runs cimport copy, fill
 from common.status cimport OK, SINGULAR, Status
+from glm.factorials cimport LogFactorials, log_choose
 from linalg.dense cimport cholesky, dot, solve_upper
 from linalg.triangles cimport packed
 from twolevel.model cimport SINGLE_TRIALS, Failure, Many, Model, Sample, fail, n_searched
@@ -32,11 +33,6 @@ cdef extern from *:
 
 cdef enum:
     FEWEST_NODES_FOR_LOUIS = 5  # fewer do not integrate the fourth powers that a variance of scores needs
-
-
-cdef struct LogFactorials:  # a table, since lgamma would cost more than a step of the fit
-    Py_ssize_t n
-    const double* values
 
 
 cdef struct Binomial:
@@ -95,13 +91,6 @@ cdef inline Status prepare_counts(Binomial* binomial, const Sample* sample, LogF
     return fail(failure, SINGULAR, SINGLE_TRIALS, 0) if model.q and lane_max(most) == 1 else OK
 
 
-cdef inline double log_choose(LogFactorials factorials, double a, double b) noexcept nogil:
-    cdef const double* table = factorials.values
-    if a + b < factorials.n and a == <Py_ssize_t> a and b == <Py_ssize_t> b:
-        return table[<Py_ssize_t> (a + b)] - table[<Py_ssize_t> a] - table[<Py_ssize_t> b]
-    return lgamma(a + b + 1) - lgamma(a + 1) - lgamma(b + 1)
-
-
 cdef inline Parameters parameters_of(const Binomial* binomial, const Point* point) noexcept nogil:
     """Of the point that was last evaluated."""
     return Parameters(point.axes, binomial.at, binomial.at + packed(binomial.model.k, 0))
@@ -132,7 +121,8 @@ cdef inline void binomial_derivatives(Binomial* binomial, const Point* point, bi
     """The gradient and Hessian at the point that was last evaluated, for a step or for the standard errors."""
     cdef const Quadrature* quadrature = &binomial.quadrature
     cdef bint rough = binomial.slow or quadrature.roughness > (ROUGH_FOR_ERRORS if for_errors else ROUGH_FOR_STEP)
-    if binomial.model.k and (rough or quadrature.rule.n_nodes < FEWEST_NODES_FOR_LOUIS):
+    cdef Py_ssize_t n_nodes = quadrature.rule.n_nodes
+    if binomial.model.k and n_nodes > 1 and (rough or n_nodes < FEWEST_NODES_FOR_LOUIS):
         difference_gradient(binomial, point)
     if binomial.model.unstructured:
         copy(out.gradient, binomial.by_root.gradient, out.n)

@@ -10,6 +10,7 @@ from common.lanes cimport (
     less, splat, vabs, vmax,
 )
 from glm.logistic cimport Logistic, logistic_at, logistic_loglik
+from glm.rules cimport MOST_INTEGRATED
 from linalg.triangles cimport packed
 from optim.damping cimport damped_length
 from twolevel.model cimport Model, Width, n_random
@@ -17,9 +18,6 @@ from twolevel.units cimport Units
 
 
 cdef enum:
-    # Random columns that can be integrated out. The grid has nodes^k points, so more would take too long; and with
-    # a bound the vectors of a unit are local, and can stay in registers.
-    MOST_INTEGRATED = 3
     # Damped steps gain a logit or so each, and no logit starts this far from its mode.
     MOST_MODE_STEPS = 200
 

@@ -20,14 +20,14 @@ from libc.stdint cimport int64_t, uint8_t
 from common.arena cimport Arena, check_capacity, counting_arena, open_arena
 from common.status cimport BOUNDARY, OK, Status
 from rows.constraints cimport columns_of
+from glm.factorials cimport LogFactorials
+from glm.rules cimport MOST_INTEGRATED, Rule, n_points
 from twolevel.accuracy cimport Ladder
-from twolevel.binomial cimport Binomial, LogFactorials, lay_out_binomial, prepare_counts
+from twolevel.binomial cimport Binomial, lay_out_binomial, prepare_counts
 from twolevel.descent cimport Descent, lay_out_descent
 from twolevel.model cimport Failure, Model, Sample, Term
-from twolevel.modes cimport MOST_INTEGRATED
 from twolevel.normal cimport Normal, lay_out_normal
 from twolevel.omega cimport level1_variance
-from twolevel.quadrature cimport Rule, n_points
 from twolevel.report cimport Estimates, Reporter, lay_out_reporter, report_binomial, report_normal, report_units
 from twolevel.search cimport Search, lay_out_search, maximise
 from twolevel.units cimport Reader, Units, lay_out_reader, lay_out_units, prepare_units

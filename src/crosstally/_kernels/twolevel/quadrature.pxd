@@ -2,7 +2,7 @@
 
 The grid is z = mode + C^-T x, where C C' is the curvature at the mode. The gradient is that of the quadrature sum
 itself, the motion of the grid included, so the search is consistent with any number of nodes. The Hessian holds the
-grid still (Louis's formula), which is as good as the quadrature.
+grid still (Louis's formula), which is as good as the quadrature. With one node it is exact: see laplace.pxd.
 """
 
 from libc.math cimport INFINITY, NAN, fabs
@@ -12,9 +12,11 @@ from common.lanes cimport (
     copy_lanes, equal, every_lane, fill_lanes, lane, lane_sum, lanes_cholesky_solve, lanes_dot, lanes_solve_lower,
     lanes_solve_upper, less, recip, splat, take_lanes, vabs, vexp, vlog, vmax, vmin, where,
 )
+from glm.rules cimport LEAST_LOG_MASS, MOST_INTEGRATED, Rule, n_points, next_point
 from linalg.triangles cimport packed
+from twolevel.laplace cimport Motions, add_laplace_hessian, lay_out_motions, skew_of
 from twolevel.model cimport Many, Model, One, Two, Width, n_random
-from twolevel.modes cimport MOST_INTEGRATED, Counts, Mode, Parameters, Row, find_mode, set_rows
+from twolevel.modes cimport Counts, Mode, Parameters, Row, find_mode, set_rows
 from twolevel.units cimport Units
 
 
@@ -25,16 +27,8 @@ cdef enum:
 cdef extern from *:
     # A logit's distance from the mode is cut here, so that its exponential and that one's square stay finite.
     const double LARGEST_SHIFT "300.0"
-    # The log of a point's mass is raised to this, since subnormal numbers are slow.
-    const double LEAST_LOG_MASS "-500.0"
     # Below this, six terms of the series give exp(x) - 1 in full, where the difference would lose two digits or more.
     const double SERIES_LIMIT "0.01"
-
-
-cdef struct Rule:  # along one axis
-    Py_ssize_t n_nodes
-    const double* nodes
-    const double* log_weights  # each over the normal kernel at its node
 
 
 cdef struct Posterior:  # sums over a unit's grid, each point times its mass
@@ -71,6 +65,7 @@ cdef struct Quadrature:
     # One block's:
     Row* rows
     GridSlope* grid_slopes
+    Motions motions
     lane* score_sums        # over the grid, each point times its mass
     lane* score_products    # packed
     lane* weight_powers     # per row, its weight times 1, z and z z', packed as (1, z) (1, z)'
@@ -98,17 +93,11 @@ cdef inline Quadrature lay_out_quadrature(Arena* arena, const Model* model, cons
     quadrature.rows = <Row*> take(arena, s, sizeof(Row))
     quadrature.grid_slopes = <GridSlope*> take(arena, s, sizeof(GridSlope))
     quadrature.score_sums, quadrature.score_products = take_lanes(arena, n), take_lanes(arena, packed(n, 0))
+    quadrature.motions = lay_out_motions(arena, model, n)
     quadrature.weight_powers = take_lanes(arena, s * n_powers)
     quadrature.residuals, quadrature.weights = take_lanes(arena, s * RUN), take_lanes(arena, s * RUN)
     quadrature.scores, quadrature.powers = take_lanes(arena, n * RUN), take_lanes(arena, n_powers * RUN)
     return quadrature
-
-
-cdef inline Py_ssize_t n_points(Rule rule, Py_ssize_t k) noexcept nogil:
-    cdef Py_ssize_t _, count = 1
-    for _ in range(k):
-        count *= rule.n_nodes
-    return count
 
 
 cdef inline double integrate(Quadrature* quadrature, Parameters at, double* gradient, double* hessian) noexcept nogil:
@@ -137,6 +126,7 @@ cdef inline double integrate_blocks(const Width* width, Quadrature* quadrature, 
     cdef Py_ssize_t k = n_random(width, model), n = packed(k, 0) + model.p, block, a, done, since_poll = 0
     cdef Py_ssize_t grid_size = n_points(quadrature.rule, k)
     cdef Py_ssize_t node[MOST_INTEGRATED]
+    cdef bint by_louis = in_full and grid_size > 1
     cdef Mode mode
     cdef Posterior posterior
     cdef GridMotion motion
@@ -147,13 +137,14 @@ cdef inline double integrate_blocks(const Width* width, Quadrature* quadrature, 
                             quadrature.modes + block * k, &mode)
         clear_posterior(&posterior, k)
         fill_lanes(quadrature.score_sums, n, 0)
-        fill_lanes(quadrature.score_products, packed(n, 0), 0)
-        fill_lanes(quadrature.weight_powers, model.s * packed(k + 1, 0), 0)
+        if by_louis:
+            fill_lanes(quadrature.score_products, packed(n, 0), 0)
+            fill_lanes(quadrature.weight_powers, model.s * packed(k + 1, 0), 0)
         for a in range(k):
             node[a] = 0
         done = 0
         while done < grid_size:
-            sum_run(width, quadrature, at.root, block, &mode, node, min(<Py_ssize_t> RUN, grid_size - done), in_full,
+            sum_run(width, quadrature, at.root, block, &mode, node, min(<Py_ssize_t> RUN, grid_size - done), by_louis,
                     &posterior)
             done, since_poll = done + RUN, since_poll + RUN
             if since_poll % POINTS_PER_POLL == 0 and interrupted(quadrature.arena):
@@ -168,8 +159,12 @@ cdef inline double integrate_blocks(const Width* width, Quadrature* quadrature, 
         motion = add_grid_motion(width, quadrature, block, &mode, &posterior, per_mass)
         roughness += motion.roughness
         sensitivity += motion.slope
-        if in_full:
+        if by_louis:
             add_curvature(width, quadrature, block, per_mass)
+        elif in_full:
+            add_laplace_hessian(width, model, quadrature.rows, quadrature.units.fixed + block * model.s,
+                                quadrature.units.length, &mode, quadrature.motions, quadrature.hessian)
+        if in_full:
             keep_moments(quadrature, block, &mode, &posterior, per_mass)
     if in_full:
         quadrature.roughness = lane_sum(roughness) / quadrature.units.n_units
@@ -183,21 +178,6 @@ cdef inline void clear_posterior(Posterior* posterior, Py_ssize_t k) noexcept no
     fill_lanes(posterior.slope, k, 0)
     fill_lanes(posterior.x_x, k * k, 0)
     fill_lanes(posterior.x_slope, k * k, 0)
-
-
-cdef inline double next_point(Rule rule, Py_ssize_t k, Py_ssize_t* node, double* x) noexcept nogil:
-    """Put in x the point of the product rule with these nodes, move them on, and return the log of its weight."""
-    cdef Py_ssize_t a
-    cdef double log_weight = 0
-    for a in range(k):
-        x[a] = rule.nodes[node[a]]
-        log_weight += rule.log_weights[node[a]]
-    for a in range(k - 1, -1, -1):
-        node[a] += 1
-        if a == 0 or node[a] < rule.n_nodes:
-            break
-        node[a] = 0
-    return log_weight
 
 
 cdef inline lane vexpm1(lane x, lane exponential) noexcept nogil:
@@ -348,7 +328,7 @@ cdef inline GridMotion add_grid_motion(const Width* width, Quadrature* quadratur
         lanes_solve_lower(mode.factor, k, whitened)
         for a in range(k):
             by_loading[a] = -0.5 * lanes_dot(by_scale + a * k, whitened, k)
-        slope.logit = weight * row.at_mode.sign * (1 - 2 * row.at_mode.rare) * lanes_dot(by_loading, whitened, k)
+        slope.logit = skew_of(row) * lanes_dot(by_loading, whitened, k)
         lanes_solve_upper(mode.factor, k, by_loading)
         for a in range(k):
             slope.loading[a] = 2 * weight * by_loading[a]
