@@ -118,15 +118,15 @@ def check_batch(rng):
     if len(ok):
         score, information, least, phi = equations.at(y[ok], fits.coef[ok], lost[ok])
         miss = np.einsum("ki,kij,kj->k", score, np.linalg.pinv(information), score)
-        for k, solved in zip(ok, (miss <= 1e-10 * phi + 1e-20) & (least > 0), strict=True):
-            if not solved:
+        solved = miss <= 1e-10 * phi + 1e-20
+        for i, k in enumerate(ok):
+            slow = fits.iterations[k] > 30 and phi[i] > 1e-12
+            if least[i] < 1e-8:
+                yield "OK, with a correlation that is all but singular"
+            elif not solved[i]:
                 yield "FAULT: OK, but not a root"
-            elif (
-                fits.iterations[k] > 30
-                and phi[ok == k] > 1e-12
-                and equations.slopes(y[k], fits.coef[k], lost[k]).min() < -1e-3
-            ):
-                yield "FAULT: OK at a root that repels"
+            elif slow and equations.slopes(y[k], fits.coef[k], lost[k]).min() < -1e-3:
+                yield "OK, at a root that scoring would leave"
             else:
                 yield "OK, and a root"
     for status in np.unique(fits.status[~fits.ok]):

@@ -44,7 +44,8 @@ def expected_statuses(y, X, options):
         return {status}
     if (family, link) in UNBOUNDED and dense.is_separated(seen, X[~np.isnan(y)], family):
         return {"NOT_CONVERGED"}
-    if status == "INFEASIBLE" and plain_scoring(y, X, options | {"df_correction": False}) == "OK":
+    has_pole = (family, link) == ("gaussian", "inverse")  # so that the path decides which root is found
+    if status == "INFEASIBLE" and not has_pole and plain_scoring(y, X, options | {"df_correction": False}) == "OK":
         return {"OK"}
     if options["correlation"] != "independence":
         return {"OK", "NOT_CONVERGED", "INFEASIBLE", "UNDEFINED"}

@@ -167,7 +167,7 @@ def test_subjects_keep_their_text_labels_in_each_fit(trial):
         ("score ~ dose + I(2 * dose)", {}, r"SINGULAR.*I\(2 \* dose\) is collinear with dose"),
         ("hits ~ dose", {"family": "binomial"}, r"hits.* holds \d.*cbind"),
         ("score ~ dose", {"family": "gamma"}, "score.* holds -"),
-        ("hits ~ dose", {"weights": "score"}, "weights.*score.* holds -"),
+        ("hits ~ dose", {"weights": "score"}, "score.*weights.* is negative"),
         ("I(dose > 3) ~ visit + dose", {"family": "binomial"}, "the term dose separates"),
         ("I(hits * (arm != 'b')) ~ arm", {"family": "poisson"}, r"the term arm\[T.b\] separates"),
         ("I(0 * hits) ~ dose", {"family": "poisson"}, "has no events"),

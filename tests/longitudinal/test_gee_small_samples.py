@@ -157,6 +157,15 @@ def test_roots_that_scoring_nears_slowly_are_reached(family, link, correlation):
         assert_allclose(optimize.root(model.step, fits.coef[k]).x, fits.coef[k], rtol=1e-6, atol=1e-8)
 
 
+def test_a_root_at_the_independence_fit_is_not_lost_to_a_rough_start():
+    X = [[1, 0, 0], [1, 0, 1], [1, 0, 0], [1, 1, 0]]
+    with pytest.warns(ct.DataWarning, match="single cluster"):
+        fit = ct.gee(
+            [0.5, 0.5, 1, 1], X, groups=[0, 0, 1, 1], link="log", correlation="exchangeable", df_correction=False
+        )
+    assert_allclose(fit.predict(), [0.75, 0.5, 0.75, 1])
+
+
 def test_a_flat_maximum_is_that_of_the_deviance():
     y, X = np.array([3.0, 3, 3, 22, 1, 23, 2, 2]), np.column_stack([np.ones(8), np.arange(8) % 4])
     fit = ct.gee(y, X, groups=np.arange(8) // 2, family="inverse-gaussian", link="log")
@@ -165,3 +174,11 @@ def test_a_flat_maximum_is_that_of_the_deviance():
     )
     assert_allclose(fit.coef, least.x, rtol=1e-4)
     assert fit.deviance <= least.fun + 1e-12
+
+
+def test_coefficients_that_drive_the_correlation_to_minus_one_are_no_answer():
+    y = [1, 0, 1, 0, np.nan, np.nan, 1, np.nan, np.nan, 1, 1, 0, 0, np.nan]
+    X = np.column_stack([np.ones(14), [1, -2, 1, 0, 1, 3, 0, -2, 0, 0, 0, -2, 3, -2]])
+    options = {"groups": np.arange(14) // 2, "family": "binomial", "link": "probit", "correlation": "exchangeable"}
+    for df_correction in (True, False):
+        assert ct.gee(y, X, **options, df_correction=df_correction, errors="ignore").status == ct.Status.INFEASIBLE

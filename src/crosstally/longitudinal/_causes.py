@@ -77,9 +77,6 @@ class Causes:
 
     def _invalid(self, k: int) -> str | None:
         y, _, numbers = self._in_use(k)
-        for name in ("weights", "trials"):
-            if name in numbers and (numbers[name] < 0).any():
-                return f"{self._title(name)} holds {numbers[name].min():g}"
         family = self.model.family
         wrong = (y != 0) & (y != 1) if self.model.binary else y < 0 if family in ("binomial", "poisson") else y <= 0
         if family == "binomial":

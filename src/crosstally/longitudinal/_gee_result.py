@@ -132,7 +132,7 @@ class GeeResult(MarginalResult):
         design, fitted = self._design, self._rows
         assert design is not None
         starts, basis = self._flat(fitted.starts), design.basis
-        per_fit_waves = {
+        per_fit_waves: dict[str, Any] = {
             name: self._flat(getattr(self._waves, name)) for name in ("starts", "n_subjects", "longest", "n_waves")
         }
         rows = Rows(

@@ -26,7 +26,8 @@ cdef enum Detail:  # how much of `Products` a pass gives
 
 cdef inline bint totals_suffice(const Correlation* c, Py_ssize_t longest, double spare_digits) noexcept nogil:
     """`spare_digits` is the factor by which rounding may grow before the steps never get below their tolerance."""
-    cdef double ratio = (1 + (longest - 1) * c.alpha[0]) / (1 - c.alpha[0]), limit = min(MOST_CANCELLATION, spare_digits)
+    cdef double ratio = (1 + (longest - 1) * c.alpha[0]) / (1 - c.alpha[0])
+    cdef double limit = min(MOST_CANCELLATION, spare_digits)
     return 1 / limit < ratio < limit
 
 

@@ -199,7 +199,8 @@ cdef class Plan:
 
     cdef double pass_cost(self) noexcept:
         """Nanoseconds, over all rows."""
-        cdef Py_ssize_t q = self.problem.model.n_free + 1, band = min(self.problem.model.working.order, self.most.longest)
+        cdef Py_ssize_t q = self.problem.model.n_free + 1
+        cdef Py_ssize_t band = min(self.problem.model.working.order, self.most.longest)
         return self.n_rows * (2 + q * (0.5 + 0.03 * q + 0.1 * band))
 
     def cost(self):

@@ -16,13 +16,14 @@ from common.runs cimport fill
 from gee.slots cimport TILE
 from gee.tiles cimport Tile, flush_tile
 from linalg.dense cimport symmetric_eigen
-from linalg.products cimport multiply_lanes, multiply_symmetric
+from linalg.products cimport add_products, multiply_lanes, multiply_symmetric
 
 
 cdef extern from *:
     const double LEAST_FREEDOM "1e-9"  # 1 - leverage; with less, a subject fits itself exactly in that direction
     const double HEAVY "0.9999"        # a greater leverage would be slow to iterate on, and is taken by its eigenvalues
-    const double LAST_ERROR "1e-9"     # the squared error from which one more cubic step leaves 1e-14
+    const double LAST_ERROR "3e-8"     # the squared error from which one more cubic step leaves 2e-12
+    const double LINEAR_ERROR "2e-6"   # the error from which a step without the square does as well
 
 cdef enum:
     MOST_ROOT_STEPS = 20  # each multiplies 1 - leverage by 3.5 or more, so 12 serve up to HEAVY
@@ -36,6 +37,7 @@ cdef struct Leverage:
     lane* whitener         # IN, p x p: L^-1, for the factor L of the information...
     lane* whitener_t       # ...and its transpose
     lane* columns          # p x size: Z' by rows, else Z'Z
+    lane* rows             # Z, if by rows and df are wanted
     lane* half             # on the way to `columns`
     lane* residual         # the residuals by rows, else the score
     lane* root             # (I - H)^-1/2, and 0 where a leverage is 1
@@ -56,10 +58,12 @@ cdef struct Satterthwaite:  # Bell and McCaffrey's sums for k contrasts
     lane* contrasts        # IN, p x k
     lane* loadings         # size x k: Z times the contrasts, if by rows
     lane* corrected        # size x k: `root` times those
-    lane* shared           # p x k: the part w of a subject's influence that all the residuals share
+    lane* shared           # k x p: the part w of a subject's influence that all the residuals share
+    lane* tiles            # for each contrast, the w of up to TILE panels
+    Py_ssize_t filled
     lane* variance         # the sum of the subjects' variances
     lane* squares          # the sum of their squares, less that of (w'w)^2
-    lane* products         # for each contrast, the packed lower triangle of the sum of w w'
+    lane* products         # for each contrast, the lower triangle of the sum of w w', once flushed
 
 
 cdef inline void lay_out_leverage(Arena* arena, Py_ssize_t p, Py_ssize_t longest, Leverage* h) noexcept nogil:
@@ -68,7 +72,7 @@ cdef inline void lay_out_leverage(Arena* arena, Py_ssize_t p, Py_ssize_t longest
     h.subject.rows = h.subject.weighted = take_lanes(arena, h.capacity * q)
     h.subject.products = take_lanes(arena, q * q * (longest >= p))
     h.whitener, h.whitener_t = take_lanes(arena, p * p), take_lanes(arena, p * p)
-    h.columns, h.half = take_lanes(arena, p * size), take_lanes(arena, p * size)
+    h.columns, h.rows, h.half = take_lanes(arena, p * size), take_lanes(arena, p * size), take_lanes(arena, p * size)
     h.residual, h.corrected = take_lanes(arena, size), take_lanes(arena, size)
     h.root, h.next_root = take_lanes(arena, size * size), take_lanes(arena, size * size)
     h.error, h.series = take_lanes(arena, size * size), take_lanes(arena, size * size)
@@ -81,7 +85,7 @@ cdef inline void lay_out_satterthwaite(Arena* arena, Py_ssize_t p, Py_ssize_t k,
     t.contrasts, t.loadings = take_lanes(arena, p * k), take_lanes(arena, p * k)
     t.corrected, t.shared = take_lanes(arena, p * k), take_lanes(arena, p * k)
     t.variance, t.squares = take_lanes(arena, k), take_lanes(arena, k)
-    t.products = take_lanes(arena, p * (p + 1) // 2 * k)
+    t.tiles, t.products = take_lanes(arena, k * TILE * p), take_lanes(arena, k * p * p)
 
 
 cdef inline void open_leverage(Leverage* h, const double* whitener, Py_ssize_t p) noexcept nogil:
@@ -126,13 +130,18 @@ cdef inline void form_hat(Leverage* h) noexcept nogil:
         h.columns[i] = h.error[i]
 
 
+cdef inline lane trace_of(const lane* matrix, Py_ssize_t n) noexcept nogil:
+    cdef Py_ssize_t i
+    cdef lane trace = splat(0)
+    for i in range(n):
+        trace += matrix[i * n + i]
+    return trace
+
+
 cdef inline mask find_heavy(Leverage* h) noexcept nogil:
     """The subjects with a leverage above HEAVY."""
     cdef Py_ssize_t i, n = h.size
-    cdef lane trace = splat(0)
-    for i in range(n):
-        trace += h.error[i * n + i]
-    if not any_lane(less(splat(HEAVY), trace)):
+    if not any_lane(less(splat(HEAVY), trace_of(h.error, n))):
         return first_lanes(0)
     for i in range(n * n):
         h.series[i] = 0.0 - h.error[i]
@@ -147,21 +156,20 @@ cdef inline void iterate_root(Leverage* h, mask heavy) noexcept nogil:
     cdef lane* error = h.error
     cdef lane* square = h.square
     cdef lane* series = h.series
-    cdef lane trace
+    cdef bint small
     for i in range(n * n if any_lane(heavy) else 0):
         error[i] = where(heavy, splat(0), error[i])
     for step in range(MOST_ROOT_STEPS):
-        multiply_symmetric(square, error, error, n, n)
+        small = step > 0 and not lane_max(trace_of(error, n)) > LINEAR_ERROR
+        if not small:
+            multiply_symmetric(square, error, error, n, n)
         if step == 0:
             fill_series(h.root, error, square, n, 1, 0.5, 0.375)
         else:
-            fill_series(series, error, square, n, 1, 0.5, 0.375)
+            fill_series(series, error, square, n, 1, 0.5, 0 if small else 0.375)
             multiply_symmetric(h.next_root, h.root, series, n, n)
             h.root, h.next_root = h.next_root, h.root
-        trace = splat(0)
-        for i in range(n):
-            trace += square[i * n + i]
-        if not lane_max(trace) > LAST_ERROR:
+        if small or not lane_max(trace_of(square, n)) > LAST_ERROR:
             break
         multiply_symmetric(h.cube, square, error, n, n)
         fill_series(series, error, square, n, 0.625, 0.234375, 0.140625)  # 1 - (1 - e)(1 + e/2 + 3e^2/8)^2, over e^3
@@ -237,13 +245,13 @@ cdef inline void open_satterthwaite(Satterthwaite* t, const double* contrasts, P
                                     Py_ssize_t k) noexcept nogil:
     """`contrasts` has a row for each."""
     cdef Py_ssize_t c, j
-    t.k = k
+    t.k, t.filled = k, 0
     for c in range(k):
         for j in range(p):
             t.contrasts[j * k + c] = splat(contrasts[c * p + j])
     fill_lanes(t.variance, k, 0)
     fill_lanes(t.squares, k, 0)
-    fill_lanes(t.products, p * (p + 1) // 2 * k, 0)
+    fill_lanes(t.products, k * p * p, 0)
 
 
 cdef inline void add_satterthwaite(Satterthwaite* sums, const Leverage* h) noexcept nogil:
@@ -254,27 +262,33 @@ cdef inline void add_satterthwaite(Satterthwaite* sums, const Leverage* h) noexc
     """
     cdef Satterthwaite t = sums[0]
     cdef Py_ssize_t c, i, j, p = h.p, n = h.size, k = t.k
-    cdef const lane* partner = t.corrected if h.by_rows else t.shared
-    cdef lane* products = t.products
+    cdef lane* tile
     cdef lane own, common, w
     if h.by_rows:
         multiply_lanes(t.loadings, h.columns, t.contrasts, p, n, k)
-    multiply_lanes(t.corrected, h.root, t.loadings if h.by_rows else t.contrasts, n, n, k)
-    if h.by_rows:
         for i in range(n):
             for j in range(p):
-                h.half[i * p + j] = h.columns[j * n + i]
-    multiply_lanes(t.shared, h.half if h.by_rows else h.columns, t.corrected, n, p, k)
+                h.rows[i * p + j] = h.columns[j * n + i]
+    multiply_lanes(t.corrected, h.root, t.loadings if h.by_rows else t.contrasts, n, n, k)
+    multiply_lanes(t.shared, t.corrected, h.rows if h.by_rows else h.columns, n, k, p)
     for c in range(k):
         own = common = splat(0)
-        for i in range(n):
-            own += t.corrected[i * k + c] * partner[i * k + c]
-        for i in range(p):
-            w = t.shared[i * k + c]
+        tile = t.tiles + (c * TILE + t.filled) * p
+        for j in range(p):
+            tile[j] = w = t.shared[c * p + j]
             common += w * w
-            for j in range(i + 1):
-                products[j] += w * t.shared[j * k + c]
-            products += i + 1
+        for i in range(n):
+            own += t.corrected[i * k + c] * (t.corrected[i * k + c] if h.by_rows else tile[i])
         own -= common
         t.variance[c] += own
         t.squares[c] += (own - common) * (own + common)
+    sums.filled += 1
+    if sums.filled == TILE:
+        flush_satterthwaite(sums, p)
+
+
+cdef inline void flush_satterthwaite(Satterthwaite* t, Py_ssize_t p) noexcept nogil:
+    cdef Py_ssize_t c
+    for c in range(t.k):
+        add_products(t.products + c * p * p, t.tiles + c * TILE * p, t.tiles + c * TILE * p, t.filled, p)
+    t.filled = 0

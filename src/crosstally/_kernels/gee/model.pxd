@@ -12,7 +12,8 @@ cdef enum Covariance:
 
 
 cdef enum:
-    MOST_DF_SUMS = 65536  # of one pass: more contrasts at a time would leave the cache
+    MOST_DF_SUMS = 65536   # of one pass: more contrasts at a time would leave the cache
+    CONTRAST_SUMS = 64     # about what a contrast holds besides its products
 
 
 cdef struct Working:  # the working correlation that was asked for
@@ -56,4 +57,4 @@ cdef inline Py_ssize_t table_size(const Working* w, Py_ssize_t n_waves) noexcept
 
 
 cdef inline Py_ssize_t contrasts_per_pass(const Model* m) noexcept nogil:
-    return min(m.n_contrasts, 1 + MOST_DF_SUMS // (1 + m.n_free * (m.n_free + 1) // 2))
+    return min(m.n_contrasts, 1 + MOST_DF_SUMS // (CONTRAST_SUMS + m.n_free * m.n_free))

@@ -7,14 +7,15 @@ from common.lanes cimport lane_sum, mask
 from common.runs cimport add_multiple, fill, scale
 from gee.equations cimport Equations, add_panels
 from gee.leverage cimport (
-    LEAST_FREEDOM, Leverage, Satterthwaite, add_satterthwaite, correct_influence, find_heavy, form_hat, iterate_root,
-    open_leverage, open_panel, open_satterthwaite, resolve_heavy,
+    LEAST_FREEDOM, Leverage, Satterthwaite, add_satterthwaite, correct_influence, find_heavy, flush_satterthwaite,
+    form_hat, iterate_root, open_leverage, open_panel, open_satterthwaite, resolve_heavy,
 )
 from gee.panels cimport panel_at
 from gee.passes cimport Scratch, run_pass
 from gee.tiles cimport add_tile, clear_tile, next_row
 from gee.whitening cimport reset_filter
 from linalg.dense cimport cholesky, cholesky_invert, dot, solve_lower
+from linalg.products cimport add_lower
 from linalg.symmetric cimport solve_both_sides, symmetric_copy
 
 
@@ -72,7 +73,7 @@ cdef inline void close_sandwich(Sandwich* s, Py_ssize_t n, const double* meat, P
 
 
 cdef inline Py_ssize_t correction_sums(Py_ssize_t p, Py_ssize_t n_contrasts) noexcept nogil:
-    return 1 + 2 * p * p + n_contrasts * (2 + p * (p + 1) // 2)
+    return 1 + 2 * p * p + n_contrasts * (2 + p * p)
 
 
 cdef inline CorrectionSums corrections_at(double* run, Py_ssize_t p, Py_ssize_t n_contrasts) noexcept nogil:
@@ -146,10 +147,10 @@ cdef inline void correction_block(const void* context, Py_ssize_t block, Scratch
         if k:
             add_satterthwaite(t, h)
     add_tile(sums.cov, &s.scores)
+    flush_satterthwaite(t, p)
     for i in range(k):
         sums.variance[i], sums.squares[i] = lane_sum(t.variance[i]), lane_sum(t.squares[i])
-    for i in range(p * (p + 1) // 2 * k):
-        sums.products[i] = lane_sum(t.products[i])
+        add_lower(sums.products + i * p * p, t.products + i * p * p, p)
 
 
 cdef inline void unwhiten(const Corrections* c, const double* lower, double* cov) noexcept nogil:
@@ -171,7 +172,7 @@ cdef inline void split_bread(const Corrections* c, CorrectionSums sums, double* 
 cdef inline double contrast_df(const Corrections* c, CorrectionSums sums, Py_ssize_t number) noexcept nogil:
     """Infinite for a contrast that nothing estimates, and NaN for one that rests on single subjects alone."""
     cdef Py_ssize_t i, p = c.equations.slots.p
-    cdef const double* row = sums.products + number * (p * (p + 1) // 2)
+    cdef const double* row = sums.products + number * p * p
     cdef double length = dot(c.contrasts + number * p, c.contrasts + number * p, p)
     cdef double variance = sums.variance[number], squares = sums.squares[number]
     if length == 0:
@@ -180,6 +181,6 @@ cdef inline double contrast_df(const Corrections* c, CorrectionSums sums, Py_ssi
         return NAN
     for i in range(p):
         squares += 2 * dot(row, row, i) + row[i] * row[i]
-        row += i + 1
+        row += p
     # The sum cancels where a leverage is all but 1. That subject then carries the variance, which so has one df.
     return variance * variance / squares if 0 < squares < variance * variance else 1

@@ -4,7 +4,7 @@ A step is measured in the information at the start, against the residuals' sum o
 unlike the current information it does not fade as estimates run off to infinity.
 """
 
-from libc.math cimport INFINITY
+from libc.math cimport INFINITY, fabs
 
 from common.arena cimport Arena, take_doubles
 from common.runs cimport add_multiple, copy, fill
@@ -25,6 +25,8 @@ cdef extern from *:
     const double EXACT_MARGIN "16.0"    # residuals within this multiple of their rounding are zero
     const double RUN_OFF "1e-6"         # rounding this large beside the starting predictors shows runaway coefficients
     const double FADED "1e-20"          # the share of its information that is left to a direction of separation
+    const double MOST_GROWTH "1e4"      # an information that has grown more since the start must be seen to settle...
+    const double SETTLED "0.01"         # ...to within this share from one step to the next
     const double ROUGH_TOL "0.1"        # the independence fit, where it is only a start, may end with a step this small
     const double TIGHTENING "1e-3"      # what that shrinks by each time that the rough start proves too rough
     const double OVERSHOOT "0.5"        # a step is cut back if it turns the score along it by more than this share
@@ -51,16 +53,18 @@ cdef struct Scoring:
 
 
 cdef struct Progress:
-    bint correlated  # the steps are under the working correlation
-    bint anchored    # the last step was from coefficients whose means are in range
-    bint rough       # the last step ended the independence fit before it had converged
-    bint newton      # scoring has proved too slow
-    bint infeasible  # a step of Newton's has left the range of the correlation
+    bint correlated   # the steps are under the working correlation
+    bint anchored     # the last step was from coefficients whose means are in range
+    bint rough        # the last step ended the independence fit before it had converged
+    bint began_rough  # the steps under the correlation began so
+    bint newton       # scoring has proved too slow
+    bint infeasible   # a step of Newton's has left the range of the correlation
     Py_ssize_t patience, n_steps  # allowed to scoring, and taken, under the present correlation
     double rough_tol
-    double size      # of the last step
-    double ascent    # the score along it, before it was taken
-    double squares   # of the residuals before it
+    double size       # of the last step
+    double ascent     # the score along it, before it was taken
+    double growth     # of the information there, since the start
+    double squares    # of the residuals before it
 
 
 cdef inline void lay_out_scoring(Arena* arena, Py_ssize_t p, double tol, Py_ssize_t max_iter,
@@ -108,29 +112,39 @@ cdef inline Status sum_equations(Equations* e, const Start* start, bint correlat
 cdef inline Status solve_equations(Scoring* scoring, Equations* e, Start* start) noexcept nogil:
     """From the start. On success the last pass summed the meat, and its step was below the tolerance.
 
-    If scoring runs away, the iterations that are left go to Newton's steps, which are short. Binomial and Poisson
-    fits under independence have one maximum at most, and get no second try.
+    No failure rests on a rough independence fit: it is tried again from the exact one. If scoring runs away, the
+    iterations that are left go to Newton's steps, which are short. Binomial and Poisson fits under independence have
+    one maximum at most, and get no second try.
     """
     cdef Progress state
     cdef Status status
     cdef Py_ssize_t patience = min(PATIENCE + e.slots.p, <Py_ssize_t> MOST_PATIENCE)
+    cdef double rough_tol = ROUGH_TOL
     cdef bint one_maximum = e.slots.glm.family == BINOMIAL or e.slots.glm.family == POISSON
     scoring.iterations = 0
     while True:
-        state = Progress(False, False, False, False, False, patience, 0, ROUGH_TOL, 0, 0, INFINITY)
+        state = Progress(correlated=False, anchored=False, rough=False, began_rough=False, newton=False,
+                         infeasible=False, patience=patience, n_steps=0, rough_tol=rough_tol, size=0, ascent=0,
+                         growth=0, squares=INFINITY)
         status = iterate(scoring, e, start, &state)
         if patience == 0:
             return OK if status == OK else NOT_CONVERGED
-        if status == NOT_CONVERGED and state.infeasible:
-            return INFEASIBLE
-        if status != NOT_CONVERGED or one_maximum and not state.correlated or not restart(start, e):
+        if status == NOT_CONVERGED and (state.infeasible or rough_tol == 0):
+            status = INFEASIBLE
+        if status == NOT_CONVERGED and (state.correlated or not one_maximum):
+            patience = 0
+        elif status == INFEASIBLE and state.began_rough:
+            scoring.iterations = 0
+        else:
             return status
-        patience = 0
+        if not restart(start, e):
+            return status
+        rough_tol = 0
 
 
 cdef inline Status iterate(Scoring* scoring, Equations* e, Start* start, Progress* state) noexcept nogil:
     cdef Py_ssize_t p = e.slots.p
-    cdef bint linear = is_linear(e.slots.glm)
+    cdef bint settled, linear = is_linear(e.slots.glm)
     cdef double size, unit, target, ascent
     cdef double* step = scoring.step
     cdef Status status
@@ -164,13 +178,28 @@ cdef inline Status iterate(Scoring* scoring, Equations* e, Start* start, Progres
         add_multiple(e.coef, 1, step, p)
         size = step_size(start.metric, step, p)
         target = scoring.tol * scoring.tol * unit + rounding_size(start, e.coef)
-        if size <= target and e.detail == MEAT:
+        settled = e.detail != SCORE and has_settled(state, scoring.factor, start.metric, p)
+        # Where a mean runs off to a pole of the link, a step that is tiny in the starting metric is not so in its own.
+        settled &= ascent <= MOST_GROWTH * target or size <= rounding_size(start, e.coef)
+        if size <= target and settled and e.detail == MEAT:
             return NOT_CONVERGED if has_run_off(start, e.coef) else OK
         state.ascent = 0 if size <= target else ascent
         if not (size <= target or state.ascent > FADED * size):
             return NOT_CONVERGED
         plan_next(state, e, size, unit, target)
     return NOT_CONVERGED
+
+
+cdef inline bint has_settled(Progress* state, const double* factor, const double* metric, Py_ssize_t p) noexcept nogil:
+    """False while the coefficients drive the correlation towards a singular one: the steps shrink, but the
+    information grows without end, and there is no root.
+    """
+    cdef Py_ssize_t j
+    cdef double before = state.growth
+    state.growth = 0
+    for j in range(p):
+        state.growth = max(state.growth, 1 / (factor[j * p + j] * factor[j * p + j] * metric[j * p + j]))
+    return state.growth <= MOST_GROWTH or fabs(state.growth - before) <= SETTLED * before
 
 
 cdef inline void rescale_step(Progress* state, Equations* e, double* step, double share) noexcept nogil:
@@ -197,6 +226,8 @@ cdef inline bint recover(Progress* state, Equations* e, Start* start, double* st
         state.infeasible = True
     elif status != INVALID or not (state.anchored or find_anchor(start, e, step)):
         return False
+    elif state.newton:  # scoring, whose weights grow near the end of the means' range, finds its way along it better
+        state.newton, state.n_steps = False, 0
     rescale_step(state, e, step, 0.5)
     state.anchored = True
     return True
@@ -228,6 +259,7 @@ cdef inline void plan_next(Progress* state, Equations* e, double size, double un
             e.detail = INFORMATION
     elif size <= target or size <= state.rough_tol * state.rough_tol * unit:
         state.correlated, state.rough, state.ascent, size = True, size > target, 0, 0
+        state.began_rough = state.rough and not is_linear(e.slots.glm)
         state.newton, state.n_steps = state.patience == 0, 0
     state.size = size
 
@@ -242,5 +274,5 @@ cdef inline Status stay_at_offset(Scoring* scoring, Equations* e) noexcept nogil
 
 
 cdef inline double unsolved_size(const Scoring* scoring, const Equations* e, const Start* start) noexcept nogil:
-    """At the solution, a bound on the squared score that the tolerance and rounding leave, in the inverse information."""
+    """A bound on the squared score that the tolerance and rounding leave, in the inverse information."""
     return EXACT_MARGIN * (dot(scoring.step, e.products.score, e.slots.p) + rounding_size(start, e.coef))
