@@ -139,6 +139,12 @@ def frame_calls(name=str):
     panel = {"groups": name("subject"), "time": name("visit")}
     return {
         "tabulate": partial(ct.tabulate, columns=[name("grade"), name("high")], weights=name("weight")),
+        "rake_weights": partial(
+            ct.rake_weights,
+            targets={name("odd"): {0: 0.48, 1: 0.52}, name("high"): {0: 0.55, 1: 0.45}},
+            weights=name("weight"),
+            bounds=(0.3, 3),
+        ),
         "transitions": partial(ct.transitions, code=name("grade"), time=name("visit")),
         "fleiss_kappa": long(ct.fleiss_kappa, name("grade")),
         "light_kappa": long(ct.light_kappa, name("grade")),

@@ -1,5 +1,5 @@
 # Write src/crosstally/datasets/*.csv from the R packages that distribute the data.
-# Run from the project's root. Needs Debian's r-cran-vcd, r-cran-geepack, r-cran-lme4, r-cran-metadat and r-cran-psych.
+# Run from the project's root. Needs Debian's r-cran-vcd, r-cran-geepack, r-cran-lme4, r-cran-metadat, r-cran-survey and r-cran-psych.
 
 fetch <- function(name, package) {
   found <- new.env()
@@ -29,6 +29,9 @@ write_set("herds", fetch("cbpp", "lme4"), c(herd = "herd", period = "period", ca
 write_set("calendars", fetch("dat.konstantopoulos2011", "metadat"),
           c(district = "district", school = "school", year = "year", effect = "yi", variance = "vi"))
 write_set("geyser", fetch("geyser", "MASS"), c(waiting = "waiting", duration = "duration"))
+data(api, package = "survey")
+write_set("schools", apiclus1, c(district = "dnum", type = "stype", growth = "sch.wide", improved = "comp.imp",
+                                 score = "api00", weight = "pw"))
 
 ratings <- fetch("Gleser", "psych")
 gleser <- cbind(expand.grid(patient = 1:12, judge = 1:2, symptom = 1:6), rating = unlist(ratings))

@@ -78,6 +78,8 @@ from .tables._parameters import LoglinearTerm as LoglinearTerm
 from .tables._rake import RakeResult as RakeResult
 from .tables._rake import rake as rake
 from .tables._tabulate import tabulate as tabulate
+from .tables._weights import RakeWeightsResult as RakeWeightsResult
+from .tables._weights import rake_weights as rake_weights
 from .tables._wls import WlsResult as WlsResult
 from .tables._wls import wls as wls
 from .variance._allocation import AllocationResult as AllocationResult

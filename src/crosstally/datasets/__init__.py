@@ -63,6 +63,11 @@ _CATALOGUE = {
         "Zones of inhibition for six samples of penicillin, crossed with 24 plates.",
         f"{_DAVIES}, section 6.6; Penicillin in R's lme4.",
     ),
+    "schools": _Entry(
+        "All 183 schools of 15 sampled Californian districts: their type, whether they met the school-wide growth "
+        "and the comparable improvement targets, their Academic Performance Index of 2000, and a sampling weight.",
+        "California Department of Education; apiclus1 in R's survey, Lumley (2004), Journal of Statistical Software.",
+    ),
     "sclerosis": _Entry(
         "Diagnoses of multiple sclerosis by a New Orleans and a Winnipeg neurologist, in counts by city.",
         "Westlund and Kurland (1953), Studies on multiple sclerosis in Winnipeg, Manitoba and New Orleans, "

@@ -200,6 +200,14 @@ def _whole_batch(seed: Batch, keyed: Batch, shape: Shape) -> Batch:
     return Batch(shape, keyed.keys if along else None, n_unkeyed=seed.n_unkeyed, n_dropped=n_dropped, units=units)
 
 
+def differing_totals(totals: Sequence[float], names: Sequence[str], tol: float) -> str | None:
+    """What to say if the targets called `names` have different totals."""
+    if max(totals) - min(totals) <= tol * min(totals):
+        return None
+    listed = ", ".join(f"{total:.12g} in {name}" for total, name in zip(totals, names, strict=True))
+    return f"the totals differ: {listed}; rescale them to one total"
+
+
 def _conflict(targets: list[_Target], seed: Floats, tables: TableBatch, tol: float) -> str:
     """Why one fit has no solution."""
 
@@ -211,9 +219,8 @@ def _conflict(targets: list[_Target], seed: Floats, tables: TableBatch, tol: flo
         return repr(labels[0] if len(labels) == 1 else tuple(labels))
 
     totals = [float(target.values.sum()) for target in targets]
-    if max(totals) - min(totals) > tol * min(totals):
-        listed = ", ".join(f"{total:.12g} in {target.name}" for total, target in zip(totals, targets, strict=True))
-        return f"the totals differ: {listed}; rescale them to one total"
+    if message := differing_totals(totals, [target.name for target in targets], tol):
+        return message
     for first, second in combinations(targets, 2):
         common = set(first.axes) & set(second.axes)
         mine, theirs = first.summed_to(common), second.summed_to(common)

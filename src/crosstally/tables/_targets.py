@@ -1,4 +1,4 @@
-"""Labelled targets of `rake`, matched to the seed and to each other by axis names, labels and keys."""
+"""Labelled targets of raking, matched to the seed and to each other by axis names, labels and keys."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -44,7 +44,7 @@ def match_targets(
     for name, given in targets.items():
         if has_labels(given):
             wanted = [levels[axis] for axis in written[name]]
-            margins[name] = _on_labels(_read_margin(given, wanted, seed.batch, name), wanted, seed.names, name)
+            margins[name] = _on_labels(read_margin(given, wanted, seed.batch, name), wanted, seed.names, name)
             for axis, own in zip(written[name], margins[name].axes, strict=True):
                 if is_unlabelled(levels[axis]) and len(own) == len(levels[axis]):
                     levels[axis] = own
@@ -54,11 +54,14 @@ def match_targets(
         owner = max(keyed, key=lambda name: keyed[name].nlevels)
         keys, lender = keyed[owner].unique(), margins[owner]
         batch = Batch((len(keys), *lender.values.shape[1 : lender.values.ndim - len(lender.axes)]), keys)
-    return {**targets, **{name: _on_keys(margin, batch, name, owner) for name, margin in margins.items()}}, batch
+    return {**targets, **{name: on_keys(margin, batch, name, owner) for name, margin in margins.items()}}, batch
 
 
-def _read_margin(given: Any, wanted: Sequence[pd.Index], seed: Batch, name: str) -> Margin:
-    """`wanted` has the seed's labels along the margin's axes, in the order written."""
+def read_margin(given: Any, wanted: Sequence[pd.Index], seed: Batch, name: str, absent: float = 0.0) -> Margin:
+    """`wanted` has the seed's labels along the margin's axes, in the order written.
+
+    A combination of labels that a dict or a Series has no entry for gets the total `absent`.
+    """
     key_names = [
         *([] if seed.keys is None else seed.keys.names),
         *([] if seed.units is None else seed.units.labels.names),
@@ -75,7 +78,7 @@ def _read_margin(given: Any, wanted: Sequence[pd.Index], seed: Batch, name: str)
             return Margin(as_floats(given.to_numpy(), name), list(given.axes))
         given = given.stack(list(range(given.columns.nlevels)), future_stack=True).dropna()
     if isinstance(given, pd.Series):
-        return _from_series(given, wanted, key_names, name)
+        return _from_series(given, wanted, key_names, name, absent)
     tables = read_labelled(given, Reading(name, len(wanted))).tables
     if tables.ndim == len(wanted) + 1 and not tables.batch_shape:  # its first axis runs over the fits
         order = _keys_first([axis.name for axis in tables.levels], wanted, key_names)
@@ -83,8 +86,8 @@ def _read_margin(given: Any, wanted: Sequence[pd.Index], seed: Batch, name: str)
     return Margin(as_floats(tables.counts, name), list(tables.levels), tables.keys)
 
 
-def _on_labels(margin: Margin, wanted: Sequence[pd.Index], all_names: Sequence[Hashable], name: str) -> Margin:
-    """The margin with its axes, and the labels along them, as in `wanted`."""
+def on_axes(margin: Margin, wanted: Sequence[pd.Index], all_names: Sequence[Hashable], name: str) -> Margin:
+    """The margin with its axes in the order of `wanted`."""
     if len(margin.axes) != len(wanted):
         raise ValueError(f"{name} must have {len(wanted)} labelled axes, but has {len(margin.axes)}")
     names = [axis.name for axis in wanted]
@@ -96,14 +99,21 @@ def _on_labels(margin: Margin, wanted: Sequence[pd.Index], all_names: Sequence[H
         turned = all(_covers(margin.axes[i], labels) for i, labels in zip(order[::-1], wanted, strict=True))
         order = order[::-1] if turned else order
     split = margin.values.ndim - len(order)
-    values, axes = margin.values.transpose(*range(split), *np.add(order, split)), []
-    for place, (i, labels) in enumerate(zip(order, wanted, strict=True), split):
-        values, own = _in_order(values, place, margin.axes[i], labels, name)
+    values = margin.values.transpose(*range(split), *np.add(order, split))
+    return Margin(values, [margin.axes[i] for i in order], margin.keys)
+
+
+def _on_labels(margin: Margin, wanted: Sequence[pd.Index], all_names: Sequence[Hashable], name: str) -> Margin:
+    """The margin with its axes, and the labels along them, as in `wanted`."""
+    margin = on_axes(margin, wanted, all_names, name)
+    values, axes = margin.values, []
+    for place, (given, labels) in enumerate(zip(margin.axes, wanted, strict=True), values.ndim - len(wanted)):
+        values, own = _in_order(values, place, given, labels, name)
         axes.append(own)
     return Margin(values, axes, margin.keys)
 
 
-def _on_keys(margin: Margin, batch: Batch, name: str, other: str) -> Floats:
+def on_keys(margin: Margin, batch: Batch, name: str, other: str) -> Floats:
     """The values with a row for each fit of a keyed `batch`. Some levels of its keys are enough."""
     own, values = margin.keys, margin.values
     wanted, shape = _keys_of(batch, own)
@@ -122,7 +132,7 @@ def _on_keys(margin: Margin, batch: Batch, name: str, other: str) -> Floats:
         if torn.any():
             raise ValueError(f"{name} has different totals in the rows of {sample(own[torn], 1)}; keep one of them")
         own, values = own[first], values[first]
-    places = align(_named(own), _named(wanted), name, other, extra="allow" if other == "seed" else "refuse")
+    places = align(_named(own), _named(wanted), name, other, extra="allow" if other in ("seed", "data") else "refuse")
     values = values if places is None else values[places]
     if len(shape) > 1 or batch.keys is None:
         assert batch.units is not None
@@ -194,8 +204,10 @@ def _from_wide(frame: pd.DataFrame, labels: pd.Index, name: str) -> Margin:
     return Margin(as_floats(frame.to_numpy(), name), [frame.columns], frame.index)
 
 
-def _from_series(series: pd.Series, wanted: Sequence[pd.Index], key_names: list[Hashable], name: str) -> Margin:
-    """Levels beyond the margin's axes are keys. A combination of labels that has no entry has no total."""
+def _from_series(
+    series: pd.Series, wanted: Sequence[pd.Index], key_names: list[Hashable], name: str, absent: float
+) -> Margin:
+    """Levels beyond the margin's axes are keys."""
     values, index = as_floats(series.to_numpy(), name), series.index
     index = index.get_level_values(0) if index.nlevels == 1 else index
     if len(wanted) > 1 and index.nlevels == 1 and all(isinstance(label, tuple) for label in index):
@@ -208,8 +220,8 @@ def _from_series(series: pd.Series, wanted: Sequence[pd.Index], key_names: list[
     parts = [as_labels(index.get_level_values(i), name).named(index.names[i]).without_unused() for i in order]
     kept = np.logical_and.reduce([part.codes >= 0 for part in parts])
     if not kept.all():
-        _warn_of_missing(values[~kept], name)
-        return _from_series(series[kept], wanted, key_names, name)
+        warn_of_missing(values[~kept], name)
+        return _from_series(series[kept], wanted, key_names, name, absent)
     places, axes, keys = [part.codes for part in parts[n_keys:]], [part.levels for part in parts[n_keys:]], None
     if n_keys:
         codes, members = combine_labels(parts[:n_keys])
@@ -217,12 +229,12 @@ def _from_series(series: pd.Series, wanted: Sequence[pd.Index], key_names: list[
         keys, places = pd.MultiIndex.from_arrays(columns) if n_keys > 1 else columns[0], [codes, *places]
     shape = tuple(map(len, axes))
     check_cells(1 if keys is None else len(keys), shape, name)
-    table = np.zeros(shape if keys is None else (len(keys), *shape))
+    table = np.full(shape if keys is None else (len(keys), *shape), absent)
     table[tuple(places)] = values
     return Margin(table, axes, keys)
 
 
-def _warn_of_missing(totals: Floats, name: str) -> None:
+def warn_of_missing(totals: Floats, name: str) -> None:
     if totals.any():
         warn(f"{name} has a total under a missing label, which is left out; drop it, or share it among the others")
 
@@ -234,13 +246,13 @@ def _keys_first(names: list[Hashable], wanted: Sequence[pd.Index], key_names: li
     return sorted(range(len(names)), key=rank.__getitem__)
 
 
-def _comparable(own: pd.Index, labels: pd.Index) -> pd.Index:
+def comparable(own: pd.Index, labels: pd.Index) -> pd.Index:
     spelled = spelled_values(own) if labels.dtype.kind in "biuf" else None
     return own if spelled is None else spelled
 
 
 def _covers(own: pd.Index, labels: pd.Index) -> bool:
-    return own.is_unique and bool((find_labels(_comparable(own, labels), labels) >= 0).all())
+    return own.is_unique and bool((find_labels(comparable(own, labels), labels) >= 0).all())
 
 
 def _in_order(values: Floats, axis: int, own: pd.Index, labels: pd.Index, name: str) -> tuple[Floats, pd.Index]:
@@ -249,8 +261,8 @@ def _in_order(values: Floats, axis: int, own: pd.Index, labels: pd.Index, name: 
         return values, own
     own, _, kept = read_axis(own, name)
     used = np.asarray(values.any(tuple(other for other in range(values.ndim) if other != axis)))
-    _warn_of_missing(values.compress(~kept, axis), name)
-    own, values = _comparable(own, labels), values.compress(kept, axis)
+    warn_of_missing(values.compress(~kept, axis), name)
+    own, values = comparable(own, labels), values.compress(kept, axis)
     needed = used[kept] | (find_labels(labels, own) >= 0)  # a label that the seed lacks may have a total of zero
     places = align(_named(own[needed]), _named(labels), name, "seed")
     values = values.compress(needed, axis)

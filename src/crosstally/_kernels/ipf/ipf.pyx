@@ -2,6 +2,7 @@
 
 The parts, each built on those before it:
     design, jobs    a model's labels; the input and output of each entry
+    methods         those that suit a design
     lanewise        sums over tables in lanes
     iterate         the state of a fit
     scaling         iterative proportional fitting
@@ -15,25 +16,24 @@ Tables and masks have a row of cells each, and a single mask serves all tables.
 """
 
 from cpython.pycapsule cimport PyCapsule_GetPointer
-from libc.math cimport INFINITY, pow
 from libc.stdint cimport int32_t, int64_t, uint8_t
 from libc.string cimport memset
 
 from common.arena cimport Arena, check_capacity, counting_arena, open_arena
-from ipf.design cimport Design, label_of
+from ipf.design cimport Design
 from ipf.jobs cimport (
     AgreementJob, CellTestsJob, EffectsJob, Figures, LeveragesJob, LoglinearJob, Masks, Outcomes, RakeJob, Routines,
     Stopping,
 )
+from ipf.methods cimport MOST_PARAMETERS, choose_methods, list_members, sweep_cost
 from ipf.routines cimport own_routines
-from rows.sorting cimport next_place, open_runs
 
 import importlib
 
 import numpy as np
 
 #: The most parameters for which Newton's method and the simplex method get their matrices.
-MAX_PARAMETERS = 10_000
+MAX_PARAMETERS = MOST_PARAMETERS
 #: Past either size a table in each lane would not stay in the cache, and ipf_large takes over.
 LANE_CELLS = 4096
 LANE_SLOTS = 128
@@ -45,11 +45,6 @@ AGREEMENT_FIGURES = (
     "g2", "df", "pvalue", "probability", "se", "systematic_probability", "disagreement",
     "chance_statistic", "chance_df", "chance_pvalue",
 )
-
-cdef extern from *:
-    # Scaling is kept while it would shrink the error to WANTED_GAIN in the time of RIVAL_STEPS Newton steps.
-    const double WANTED_GAIN "1e-10"
-    const double RIVAL_STEPS "5.0"
 
 
 cdef class Model:
@@ -86,19 +81,13 @@ cdef class Model:
         d.labels, d.starts, d.members, d.places = &self.labels[0, 0], &self.starts[0], &self.members[0], &self.places[0]
         with nogil:
             list_members(d, &self.starts[0], &self.members[0])
-        self.choose_methods(raking)
+        self.choose_routines(raking)
 
-    cdef choose_methods(self, bint raking):
+    cdef choose_routines(self, bint raking):
         cdef Design* d = &self.design
         cdef bint in_lanes = d.n_cells <= LANE_CELLS and d.n_slots <= LANE_SLOTS
-        cdef double one_sweep = sweep_cost(d)
-        d.is_graph, d.has_newton = d.n_margins <= 2, d.n_slots <= MAX_PARAMETERS
-        d.has_simplex = (raking or not d.is_graph) and self.rank <= MAX_PARAMETERS
-        if raking and not d.has_simplex:
-            d.slow_rate = INFINITY
-        else:
-            d.slow_rate = pow(WANTED_GAIN, one_sweep / (RIVAL_STEPS * newton_cost(d) + RIVAL_STEPS * one_sweep))
-        self.fit_cost = (8 * one_sweep + 30 * d.n_cells) / (16 if in_lanes else 2)
+        choose_methods(d, raking)
+        self.fit_cost = (8 * sweep_cost(d) + 30 * d.n_cells) / (16 if in_lanes else 2)
         self.step = 8 if in_lanes else 1
         self.routines = own_routines() if in_lanes else one_lane_routines()
 
@@ -141,27 +130,6 @@ cdef union AnyJob:
 cdef Routines one_lane_routines() except *:
     capsule = importlib.import_module("crosstally._kernels.ipf_large").ROUTINES
     return (<Routines*> PyCapsule_GetPointer(capsule, NULL))[0]
-
-
-cdef double sweep_cost(const Design* d) noexcept nogil:
-    """In arithmetic operations, roughly."""
-    cdef double entries = d.n_cells * d.n_margins
-    return entries + 10 * d.n_labels if d.n_rows else 5 * entries + 20 * d.n_labels
-
-
-cdef double newton_cost(const Design* d) noexcept nogil:
-    """A step's passes over the cells, the elimination of the first margin, and the factoring."""
-    cdef double slots = d.n_slots, reached = min(slots, <double> d.n_cells * d.n_margins / d.n_first)
-    return d.n_cells * (30 + 12 * d.n_margins) + d.n_first * (reached * reached) + slots * slots * slots / 4
-
-
-cdef void list_members(const Design* d, int32_t* starts, int32_t* members) noexcept nogil:
-    """Sort the cells by label."""
-    cdef Py_ssize_t c, g
-    open_runs(d.labels, d.n_cells * d.n_margins, d.n_labels, 0, starts)
-    for c in range(d.n_cells):
-        for g in range(d.n_margins):
-            members[next_place(starts, label_of(d, c, g))] = c
 
 
 cdef Masks as_masks(const uint8_t[:, ::1] flags) noexcept:

@@ -116,13 +116,11 @@ cdef inline lane settle_support(const Design* d, Rake* rake, lane total, mask li
     return flag(flag(codes, infeasible, INFEASIBLE), failed, NOT_CONVERGED)
 
 
-cdef inline lane rake_table(const Design* d, Rake* rake, lane total, mask live) noexcept nogil:
-    """Rake the seed to the targets, and return the status."""
+cdef inline lane finish_raking(const Design* d, Rake* rake, lane total, mask slow) noexcept nogil:
+    """Take over the lanes that scaling has left, and return the status."""
     cdef Iterate* it = &rake.iterate
     cdef lane codes = splat(0)
-    cdef mask doubtful, failed, slow = scale_to_targets(d, &rake.scaling, it, rake.seed, live)
-    if not any_lane(slow):
-        return codes
+    cdef mask doubtful, failed
     doubtful, rake.newton.slack = slow, total * MARGIN_ROUNDING
     if d.n_rows:  # a two-way seed with no zero can be given any margins
         doubtful &= less(count_positive(rake.seed, d.n_cells), splat(d.n_cells))
@@ -134,6 +132,15 @@ cdef inline lane rake_table(const Design* d, Rake* rake, lane total, mask live) 
     return flag(codes, failed, NOT_CONVERGED)
 
 
+cdef inline lane judge_gap(const Design* d, Rake* rake, lane total, lane codes, lane* gap) noexcept nogil:
+    """Set the fit's margins and `gap`. Return `codes`, with the good fits that miss the targets as given failed."""
+    cdef mask good = at_most(codes, splat(<double> BOUNDARY))
+    add_margins(d, rake.iterate.fitted, rake.margins)
+    gap[0] = margin_gap(rake.margins, rake.wanted, d.n_labels)
+    codes = flag(codes, good & less(total * (<double> SOURCES_OF_ERROR * rake.iterate.tol), gap[0]), NOT_CONVERGED)
+    return flag(codes, good & ~is_finite(gap[0]), INFEASIBLE)
+
+
 cdef inline void run_rake(const Design* d, const RakeJob* job, Arena* arena, Py_ssize_t start,
                           Py_ssize_t stop) noexcept nogil:
     cdef Rake rake
@@ -143,7 +150,7 @@ cdef inline void run_rake(const Design* d, const RakeJob* job, Arena* arena, Py_
     cdef Py_ssize_t c, i, row, n, k = start, cells = d.n_cells, labels = d.n_labels
     cdef Iterate* it = &rake.iterate
     cdef lane seed_total, share, total, codes, gap
-    cdef mask invalid, infeasible, good
+    cdef mask invalid, infeasible, slow
     while k < stop:
         n, infeasible = min(<Py_ssize_t> LANES, stop - k), first_lanes(0)
         for i in range(LANES):
@@ -158,13 +165,9 @@ cdef inline void run_rake(const Design* d, const RakeJob* job, Arena* arena, Py_
         for c in range(cells):
             rake.seed[c] *= share
         infeasible |= share_total(d, it, job.offsets, rake.wanted, total)
-        codes = rake_table(d, &rake, total, first_lanes(n) & ~invalid & ~infeasible)
-
-        add_margins(d, it.fitted, rake.margins)
-        gap = margin_gap(rake.margins, rake.wanted, labels)
-        good = at_most(codes, splat(<double> BOUNDARY))
-        infeasible |= good & ~is_finite(gap)
-        codes = flag(codes, good & less(total * (<double> SOURCES_OF_ERROR * it.tol), gap), NOT_CONVERGED)
+        slow = scale_to_targets(d, &rake.scaling, it, rake.seed, first_lanes(n) & ~invalid & ~infeasible)
+        codes = finish_raking(d, &rake, total, slow) if any_lane(slow) else splat(0)
+        codes = judge_gap(d, &rake, total, codes, &gap)
         scatter_rows(job.fitted + k * cells, it.fitted, cells, cells, n)
         store_first(job.gaps + k, gap * inverse(total), n)
         store_outcomes(it, flag(flag(codes, infeasible, INFEASIBLE), invalid, INVALID), job.outcomes, k, n)

@@ -1,0 +1,35 @@
+"""Survey weights, beside raking row by row in NumPy."""
+
+from functools import partial
+
+import pytest
+from numpy.testing import assert_allclose
+
+import crosstally as ct
+from bench.measure import best_time, peak_bytes
+from bench.workloads import numpy_rake, respondents
+
+
+@pytest.mark.parametrize(
+    ("rows", "levels", "goal"),
+    [(100_000, (2, 6, 5, 4, 9), 25), (5_000, (2, 6, 5, 4, 9), None), (20_000, (5,) * 12, None)],
+)
+def test_replicates(versus, rows, levels, goal):
+    frame, targets = respondents(rows, levels)
+    seconds, theirs = best_time(partial(numpy_rake, frame, targets, "w0"), 7)
+    call = partial(ct.rake_weights, frame, targets, weights=[f"w{r}" for r in range(80)])
+    workload = f"raking 80 replicates of {rows:,} rows on {len(levels)} variables"
+    fit = versus(workload, call, fits=80, peer="NumPy", peer_seconds=seconds, goal=goal)
+    assert_allclose(fit.weights[0], theirs, rtol=1e-7)
+
+
+@pytest.mark.parametrize(("rows", "levels"), [(10_000_000, (2, 6, 5, 4, 9)), (1_000_000, (5,) * 12)])
+def test_linear_in_the_rows(figure, time_ratio, rows, levels):
+    """On twelve variables nearly every row is distinct."""
+    frame, targets = respondents(rows, levels, replicates=1)
+    whole, tenth = (partial(ct.rake_weights, part, targets, weights="w0") for part in (frame, frame[: rows // 10]))
+    workload = f"raking {rows:,} rows on {len(levels)} variables"
+    time_ratio("scaling", workload, whole, tenth, rounds=2, at_most=12)
+    peak, fit = peak_bytes(whole)
+    assert fit.ok
+    figure("scaling", f"{workload}, memory", peak / peak_bytes(tenth)[0], at_most=12)

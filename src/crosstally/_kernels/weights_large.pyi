@@ -1,0 +1,1 @@
+ROUTINE: object
