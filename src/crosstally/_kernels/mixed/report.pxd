@@ -3,7 +3,7 @@
 from libc.math cimport INFINITY, M_PI, NAN, fabs, log
 from libc.stdint cimport int64_t
 
-from common.runs cimport fill
+from common.runs cimport add_multiple, copy, fill
 from common.status cimport BOUNDARY, OK, UNDEFINED, Status
 from linalg.dense cimport log_determinant, solve_upper
 from linalg.symmetric cimport solve_both_sides
@@ -28,26 +28,22 @@ cdef inline void report_coef(const Fit* fit, double* coef, double* cov) noexcept
 
 
 cdef inline void report_effects(const Fit* fit, const int64_t* starts, double* out) noexcept nogil:
-    """Those of the caller's component f go to `out` from starts[f] on."""
+    """Those of the caller's component f are added to `out` from starts[f] on."""
     cdef const Design* design = &fit.model.design
-    cdef const double* axes
-    cdef Py_ssize_t t, a, b, level
-    cdef double own[MAX_WIDTH]
-    cdef double along
+    cdef Py_ssize_t t, a, b
+    cdef double axis[MAX_WIDTH]
     cdef Term term
     for t in range(fit.terms.count):
         term = fit.terms.term[t]
-        axes = fit.estimate.axes + term.square
-        for level in range(design.random[term.first].n_levels):
-            fill(own, term.width, 0)
-            for a in range(term.width):
-                if fit.estimate.variance[term.first + a] > 0:
-                    along = fit.estimate.at.effects[fit.model.pattern.first[term.first + a] + level]
-                    for b in range(term.width):
-                        own[b] += along * axes[a * term.width + b]
-            solve_upper(fit.terms.factors + term.square, term.width, own)
-            for a in range(term.width):
-                out[starts[design.random[term.first + a].given] + level] = fit.units.response * own[a]
+        for a in range(term.width):
+            if not fit.estimate.variance[term.first + a] > 0:
+                continue
+            copy(axis, fit.estimate.axes + term.square + a * term.width, term.width)
+            solve_upper(fit.terms.factors + term.square, term.width, axis)
+            for b in range(term.width):
+                add_multiple(out + starts[design.random[term.first + b].given], fit.units.response * axis[b],
+                             fit.estimate.at.effects + fit.model.pattern.first[term.first + a],
+                             design.random[term.first].n_levels)
 
 
 cdef inline double report_loglik(const Fit* fit) noexcept nogil:
@@ -73,8 +69,11 @@ cdef inline Status report_variances(const Fit* fit, Py_ssize_t n_given, double* 
     fill(out, n_given, 0)
     for t in range(fit.terms.count):
         term = fit.terms.term[t]
-        express(term, variance, fit.estimate.axes, fit.terms.identity, omega)
-        solve_both_sides(fit.terms.factors + term.square, term.width, omega, term.width, upper=True)
+        if term.width == 1:
+            omega[0] = variance[term.first] * fit.terms.factors[term.square] * fit.terms.factors[term.square]
+        else:
+            express(term, variance, fit.estimate.axes, fit.terms.identity, omega)
+            solve_both_sides(fit.terms.factors + term.square, term.width, omega, term.width, upper=True)
         for a in range(term.width):
             for b in range(a + 1):
                 f, standard = term.first + place_in_term(term.width, a, b), omega[a * term.width + b]

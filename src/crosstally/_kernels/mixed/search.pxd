@@ -41,7 +41,7 @@ cdef enum:
     FEW_DF = 10              # the corners, as they are where there is an outlier;
     FEWEST_DF = 3            # each component alone, and RANDOM_STARTS more
     RANDOM_STARTS = 12
-    CORRELATED_DF = 60       # with fewer, a wide term gets CORRELATED_STARTS at random
+    CORRELATED_DF = 60       # with fewer, a wide term gets CORRELATED_STARTS at random; see mixed_maxima.py there
     CORRELATED_STARTS = 4
     STARTS_AFTER_RIVAL = 12  # at random, in any fit that has shown two maxima
     EXACT_BLOCK = 300        # with a larger dense block the search does without the exact expected information

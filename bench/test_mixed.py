@@ -1,0 +1,90 @@
+"""Gaussian `mixed_model` beside FLASH-MM and glmm."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import crosstally as ct
+from bench.measure import best_time, peak_bytes
+from bench.workloads import cell_expression, growth_curves
+
+
+@pytest.mark.parametrize(("form", "goal"), [("arrays", 4), ("a formula", 4)])
+def test_cell_expression(versus, form, goal):
+    peer = pytest.importorskip("flash_mm")
+    y, X, donor = cell_expression()
+    types, Z = X.shape[1] // 2, np.eye(donor.max() + 1)[donor]
+    cells = pd.DataFrame(
+        {"kind": pd.Categorical(X[:, :types].argmax(1)), "treated": X[:, types:].sum(1), "donor": donor}
+    )
+    seconds, theirs = best_time(lambda: peer.lmmfit(y, X, Z, d=[Z.shape[1]]), 3)
+    calls = {
+        "arrays": lambda: ct.variance_components(y, X, random=[donor]),
+        "a formula": lambda: ct.mixed_model("~ 0 + kind + kind:treated + (1 | donor)", cells, responses=y),
+    }
+    workload = f"REML, genes of 60,000 cells from 25 donors, by {form}"
+    ours = versus(
+        workload, calls[form], fits=len(y), peer="FLASH-MM", peer_seconds=seconds / len(y), goal=goal, rounds=3
+    )
+    variance = ours.variance if form == "arrays" else np.column_stack([ours.omega["donor"][:, 0, 0], ours.scale])
+    assert_allclose(variance, np.transpose(theirs["theta"]), 1e-4)
+    assert_allclose(ours.coef, np.transpose(theirs["coef"]), atol=1e-6)
+    assert_allclose(ours.se, np.transpose(theirs["se"]), 1e-4)
+
+
+@pytest.mark.parametrize(("subjects", "visits", "goal"), [(18, 10, 40), (100, 5, None)])
+def test_growth_curves(versus, subjects, visits, goal):
+    peer = pytest.importorskip("glmm")
+    design, y = growth_curves(180_000 // subjects, subjects, visits)
+    frames = [design.assign(y=row) for row in y[:100]]
+    seconds, theirs = best_time(lambda: [peer.fit(frame, "y ~ day + (day | subject)") for frame in frames], 5)
+
+    def call():
+        fits = ct.mixed_model("~ day + (day | subject)", design, responses=y)
+        return fits, fits.df
+
+    workload = f"REML with Satterthwaite's df, growth curves of {subjects} subjects"
+    ours, df = versus(workload, call, fits=len(y), peer="glmm", peer_seconds=seconds / 100, goal=goal, rounds=5)
+    assert ours.ok.all()
+    gain = ours.loglik[:100] - [fit.loglik for fit in theirs]
+    assert gain.min() > -1e-6
+    inside = (gain < 1e-6) & (ours.status[:100] == ct.Status.OK)
+    assert inside.mean() > 0.5
+    assert_allclose(ours.se[:100][inside], np.array([fit.se for fit in theirs])[inside], 1e-3)
+    assert_allclose(df[:100][inside], np.array([fit.coef_df for fit in theirs])[inside], 3e-3)
+
+
+def slopes(factors, x):
+    """A simulated response with an intercept and a slope for each level of each factor."""
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=len(x))
+    for levels in factors.values():
+        intercept, slope = rng.normal(0, 0.5, (2, levels.max() + 1))[:, levels]
+        y += intercept + slope * x
+    return "y ~ x + " + " + ".join(f"(x | {name})" for name in factors), pd.DataFrame({"y": y, "x": x, **factors})
+
+
+def test_subjects_crossed_with_items(versus):
+    peer, rows = pytest.importorskip("glmm"), np.arange(60 * 40)
+    formula, data = slopes({"subject": rows // 40, "item": rows % 40}, (rows // 40 + rows) % 2 - 0.5)
+    seconds, theirs = best_time(lambda: peer.fit(data, formula), 3)
+    workload = "REML with Satterthwaite's df, slopes of 60 subjects crossed with 40 items"
+    ours = versus(workload, lambda: ct.mixed_model(formula, data), fits=1, peer="glmm", peer_seconds=seconds, rounds=3)
+    assert -1e-6 < ours.loglik - theirs.loglik < 1e-3
+
+
+def test_subjects_in_schools(time_ratio, figure):
+    """Up to 100,000 subjects with five visits each, in 5,000 schools."""
+
+    def fitter(subjects):
+        rows = np.arange(5 * subjects)
+        formula, data = slopes({"school": rows // 100, "subject": rows // 5}, rows % 5.0)
+        return lambda: ct.mixed_model(formula, data)
+
+    large, small = fitter(100_000), fitter(10_000)
+    time_ratio("scaling", "REML, ten times the subjects with slopes in schools", large, small, rounds=2, at_most=12)
+    most, fit = peak_bytes(large)
+    assert fit.status == ct.Status.OK
+    assert_allclose([fit.omega["school"], fit.omega["subject"]], [np.eye(2) / 4] * 2, atol=0.03)
+    figure("memory", "REML, 100,000 subjects with slopes in 5,000 schools", most / 1e6, unit=" MB")
