@@ -114,7 +114,7 @@ cdef inline void report_type_one(const Fit* fit, Py_ssize_t n_given, double* out
     """A row per component: its sum of squares, its df, and the expectation of that sum per unit of each variance."""
     cdef const Design* design = &fit.model.design
     cdef Py_ssize_t f, m, k = design.k, width = k + 1
-    cdef const double* forms = fit.type_one.forms
+    cdef const double* forms = &fit.type_one.forms[0]
     cdef const double* before
     cdef double* row
     cdef double unit = residual_unit(fit)

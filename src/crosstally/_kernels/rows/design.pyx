@@ -169,6 +169,14 @@ cdef class Census(Sources):
             return -1
         return -1 if self.blanks and self.blank[row] else row
 
+    cdef bint has_whole_response(self, Py_ssize_t k) noexcept nogil:
+        cdef Py_ssize_t i
+        cdef const double* y = &self.y[self.y_starts[k]]
+        cdef int64_t missing = 0
+        for i in range(self.sizes[k]):
+            missing += y[i] != y[i]
+        return not missing
+
     cdef void find_cells(self, Py_ssize_t k, uint8_t* present, Py_ssize_t n_cells) noexcept nogil:
         cdef Py_ssize_t i, crossing, part, n_absent = n_cells
         cdef int64_t row, cell, first, stride
@@ -204,9 +212,17 @@ cdef class Census(Sources):
 def census_chunk(double[::1] work, Py_ssize_t start, Py_ssize_t stop, *, Census census, uint8_t[:, ::1] present,
                  double[:, ::1] means):
     """Mark the cells of each crossing, one after another, in which a fit has a row; and average its numbers."""
-    cdef Py_ssize_t j, k
+    cdef Py_ssize_t j, k, whole = -1  # the last fit whose response had no NaN
     with nogil:
         for k in range(start, stop):
+            if census.responds and census.has_whole_response(k):
+                if whole >= 0 and census.starts[k] == census.starts[whole] and census.sizes[k] == census.sizes[whole]:
+                    for j in range(present.shape[1]):
+                        present[k, j] = present[whole, j]
+                    for j in range(means.shape[1]):
+                        means[k, j] = means[whole, j]
+                    continue
+                whole = k
             census.find_cells(k, &present[k, 0], present.shape[1])
             for j in range(means.shape[1]):
                 means[k, j] = census.average(k, census.averaged[j])
