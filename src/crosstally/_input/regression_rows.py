@@ -112,6 +112,9 @@ class Observations:
             for name, data in self.source.design.data.items():
                 if isinstance(name, str) and status == Status.TOO_FEW:
                     found[describe(name, "formula")] = (data.compact if isinstance(data, Labels) else data)[rows]
+            for terms, matrix in self.source.design.slopes:
+                own_rows = own(Column(matrix, self.X.starts))
+                found |= {f"the term {name}": own_rows[:, j] for j, name in enumerate(terms.names)}
         weights = [titles.get(name, name) for name in ("weights", "trials") if name in self.numbers]
         used = None if aliasing is None else aliasing.used[position].view(bool)
         return explain_rows(status, found, weights, own(self.X), self.names, used, basis)

@@ -87,7 +87,7 @@ def _rows(
         starts=dict.fromkeys(columns, starts),
         sizes=sizes,
         groupings=(),
-        slopes=tuple(map(tuple, slopes)),
+        slopes=slopes,
         terms=(),
         n_rows=n_rows,
         **keyed,

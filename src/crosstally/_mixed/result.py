@@ -149,7 +149,7 @@ class ConditionalResult(FormulaResult):
         chunk = partial(
             kernel.levels_chunk,
             places=rows.places,
-            codes=rows.columns[factor],
+            codes=rows.columns[factor].astype(np.int32, copy=False),
             code_starts=np.ravel(rows.starts[factor]),
             n_codes=n_codes,
             labels=self._effect_labels,

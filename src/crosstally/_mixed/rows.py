@@ -8,15 +8,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._core.records import Record, record, shared
+from .._core.runner import Runner
 from .._core.types import Flags, Floats, Indices
 
 if TYPE_CHECKING:
+    from .._input.formula.terms import Terms
     from .._input.observations import Column, Observations
     from .factors import RandomFactor
 
 #: The most values of an array of responses that a result copies (32 MB). A shared design reads each response only
-#: once, so a copy costs about as much as the fits, and doubles the memory of the call.
+#: once, so a copy would add much to the time of the call, and double its memory.
 MAX_KEPT_RESPONSES = 2**22
+_THREADED, _PIECES = 2**17, 8  # values that are worth copying on several threads, and the parts that they are cut into
 
 
 @record
@@ -32,9 +35,9 @@ class MixedRows(Record):
     starts: dict[str | int, Indices]
     sizes: Indices
     #: By factor, as in `RandomFactor`.
-    groupings: tuple[tuple[Hashable, ...] | None, ...] = shared()
-    slopes: tuple[tuple[Floats | None, ...], ...] = shared()
-    terms: tuple[tuple[Any, ...], ...] = shared()
+    groupings: Sequence[tuple[Hashable, ...] | None] = shared()
+    slopes: Sequence[Sequence[Floats | None]] = shared()
+    terms: Sequence[tuple["Terms | None", ...]] = shared()
     #: The length of the frame, or of an array fit.
     n_rows: int = shared()
     #: Under ``by=``: the fits of the whole call, and the frame's row behind each row of X, unless that is its own.
@@ -79,7 +82,7 @@ class MixedRows(Record):
             return values.reshape(*lead, *np.shape(self.sizes), self.n_rows)
         shape, cells = self._cells()
         table = np.full((*lead, *shape), np.nan)
-        table[(..., *cells)] = values
+        table[(slice(None),) * len(lead) + cells] = values
         return table
 
     def from_given(self, values: Floats, argument: str) -> Floats:
@@ -110,40 +113,64 @@ class MixedRows(Record):
         return (len(responses), width), (self.spread(lines), rows)
 
 
-def keep_rows(rows: "Observations", factors: Sequence["RandomFactor"], n_dropped: Indices) -> MixedRows:
+def keep_rows(rows: "Observations", factors: Sequence["RandomFactor"], n_dropped: Indices, runner: Runner) -> MixedRows:
     """`n_dropped` is that of the fits, flat."""
     source, shape = rows.source, rows.batch.shape
     keyed = source is not None and bool(source.by)
     moved = source is not None and source.groups.places is not None  # sorting has copied every column
+    columns: dict[str | int, np.ndarray] = {}
+    starts: dict[str | int, Indices] = {}
+    copies: list[tuple[np.ndarray, np.ndarray]] = []
 
-    def own(column: "Column", copied: bool = moved) -> tuple[np.ndarray, Indices]:
-        return column.values if copied else column.values.copy(), column.starts
+    def keep(name: str | int, values: np.ndarray, own_starts: Indices, ours: bool, dtype: type = np.float64) -> None:
+        columns[name], starts[name] = values if ours else np.empty(values.shape, dtype), own_starts.reshape(shape)
+        if not ours:
+            copies.append((columns[name], values))
 
-    kept: dict[str | int, tuple[np.ndarray, Indices]] = {"X": own(rows.X, source is not None)}
-    kept |= {i: (factor.levels.values.astype(np.int32), factor.levels.starts) for i, factor in enumerate(factors)}
+    keep("X", rows.X.values, rows.X.starts, source is not None)
+    for i, factor in enumerate(factors):
+        n_levels = len(factor.levels.levels)  # type: ignore[arg-type]
+        narrow = np.int8 if n_levels <= 2**7 else np.int16 if n_levels <= 2**15 else np.int32
+        keep(i, factor.levels.values, factor.levels.starts, False, narrow)
     for name, column in rows.numbers.items():
         if name == "variances":
             with np.errstate(divide="ignore", over="ignore"):
-                kept["weight"] = 1 / column.values, column.starts
+                keep("weight", 1 / column.values, column.starts, True)
         else:
-            kept["offset" if name == "offset" else "weight"] = own(column)
-    from_array = bool(shape) if source is None else rows.responses is not None and not source.named_responses
+            keep("offset" if name == "offset" else "weight", column.values, column.starts, moved)
+    named = source is not None and source.named_responses
+    from_array = bool(shape) if source is None else rows.responses is not None and not named
     if not from_array or rows.y.values.size <= MAX_KEPT_RESPONSES:
-        kept["y"] = own(rows.y, moved or (source is not None and source.named_responses))
+        keep("y", rows.y.values, rows.y.starts, moved or named)
     elif n_dropped.any():
-        kept["absent"] = np.isnan(rows.y.values), rows.y.starts
-    response_of = None
-    if keyed and rows.responses:
-        response_of = np.arange(rows.batch.size) % max(math.prod(rows.responses), 1)
+        keep("absent", np.isnan(rows.y.values), rows.y.starts, True)
+    _copy(copies, runner)
+    many = math.prod(rows.responses) if keyed and rows.responses else None
     return MixedRows(
-        columns={name: values for name, (values, _) in kept.items()},
-        starts={name: starts.reshape(shape) for name, (_, starts) in kept.items()},
+        columns=columns,
+        starts=starts,
         sizes=rows.sizes.reshape(shape),
-        groupings=tuple(factor.grouping for factor in factors),
-        slopes=tuple(factor.slopes for factor in factors),
-        terms=tuple(factor.terms for factor in factors),
+        groupings=[factor.grouping for factor in factors],
+        slopes=[factor.slopes for factor in factors],
+        terms=[factor.terms for factor in factors],
         n_rows=rows.n_rows,
         n_keyed=rows.batch.size if keyed else None,
         order=rows.order,
-        response_of=response_of,
+        response_of=None if many is None else np.arange(rows.batch.size) % max(many, 1),
     )
+
+
+def _copy(pairs: list[tuple[np.ndarray, np.ndarray]], runner: Runner) -> None:
+    """Into the first of each pair. Most of the time goes on getting fresh pages, which threads can share."""
+
+    def chunk(work: Floats, start: int, stop: int) -> None:
+        for to, values in pairs:
+            part = slice(len(to) * start // _PIECES, len(to) * stop // _PIECES)
+            to[part] = values[part]
+
+    size = sum(to.size for to, _ in pairs)
+    if size > _THREADED:
+        runner.run(chunk, _PIECES, cost=3 * size / _PIECES, step=1, quiet=True)
+    else:
+        for to, values in pairs:
+            to[...] = values

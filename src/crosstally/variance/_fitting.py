@@ -59,7 +59,7 @@ def fit_components(
         _formula=rows.fitted_formula(fits.status),
         _n_free=n_free,
         _levels=tuple(factor.levels.levels for factor in factors),
-        _rows=keep_rows(rows, factors, fields["n_dropped"]),
+        _rows=keep_rows(rows, factors, fields["n_dropped"], runner),
         _scale_weights=options.scale_weights,
         _effects=fits.effects,
         _effect_labels=fits.effect_labels,

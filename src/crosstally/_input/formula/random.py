@@ -32,7 +32,8 @@ class BarredTerm(NamedTuple):
 @functools.lru_cache(maxsize=256)
 def split_formula(formula: str) -> tuple[str, tuple[BarredTerm, ...]]:
     """The formula without its random terms, and those terms."""
-    fixed, group, terms, depth, barred = "", "", [], 0, False
+    terms: list[BarredTerm] = []
+    fixed, group, depth, barred = "", "", 0, False
     for match in _TOKEN.finditer(formula):
         token = match[0]
         group += token
@@ -43,15 +44,22 @@ def split_formula(formula: str) -> tuple[str, tuple[BarredTerm, ...]]:
         if token == "|":
             raise ValueError(f"formula must have each random term in brackets, as in 'y ~ x + (1 | a)': {formula!r}")
         before, after = fixed.rstrip(), formula[match.end() :].lstrip()
-        if barred and not re.search(r"[\w`]$", before):  # or it holds a function's arguments
+        bracketed = group[0] == "(" and not re.search(r"[\w`]$", before)  # or it holds a function's arguments
+        if bracketed and (found := (read_barred(group, "formula"),) if barred else _only_random(group[1:-1])):
             if not (before[-1:] in ("", "~", "+") and after[:1] in ("", "+", "-")):
                 raise ValueError(f"formula must add the random term {group} to its right side with '+'")
-            terms.append(read_barred(group, "formula"))
+            terms += found
             fixed = before[:-1] if before.endswith("+") else f"{before} 1"
         else:
             fixed += group
         group, barred = "", False
     return fixed + group, tuple(terms)
+
+
+def _only_random(text: str) -> tuple[BarredTerm, ...]:
+    """The terms within further brackets, if all are random. lme4 prints a double bar so."""
+    fixed, terms = split_formula(text)
+    return terms if fixed.strip() == "1" else ()
 
 
 def read_barred(text: str, argument: str) -> BarredTerm:
