@@ -52,6 +52,10 @@ def array_calls(n=11):
     def autocorrelation(y, **options):
         return ct.residual_autocorrelation(ct.gee(y, X, groups=subject, errors="ignore"), 2, **options)
 
+    def mixed(y, **options):
+        design = {"x": X[:, 1], "subject": subject, "wave": wave}
+        return ct.mixed_model("~ x + (x | subject) + (1 | wave)", design, responses=y, **options)
+
     return {
         "rake": (partial(ct.rake, targets={0: [1, 2, 3, 4], 1: [4, 3, 2, 1]}), square),
         "loglinear": (partial(ct.loglinear, model="quasi-independence"), square),
@@ -93,6 +97,8 @@ def array_calls(n=11):
             lambda y, **options: ct.variance_components(y, X, random=[subject, wave], **options),
             y,
         ),
+        "mixed_model": (mixed, y),
+        "mixed_model poisson": (partial(mixed, family="poisson"), np.floor(np.exp(y / 2))),
         "allocate": (partial(ct.allocate, cost=[3, 2, 1], budget=60, integer=True), variances),
         "gee": (
             lambda y, **options: ct.gee(y, X, groups=subject, family="binomial", correlation="ar", **options),
@@ -156,6 +162,10 @@ def frame_calls(name=str):
         "variance_components": partial(
             ct.variance_components, formula("level"), random=[name("subject"), name("visit")], weights=name("weight")
         ),
+        "mixed_model": partial(ct.mixed_model, f"{formula('level')} + (`{name('dose')}` | `{name('subject')}`)"),
+        "mixed_model binomial": partial(
+            ct.mixed_model, f"{formula('high')} + (1 | `{name('subject')}`)", family="binomial", nodes=5
+        ),
         "gee": partial(ct.gee, formula("level"), correlation="ar", weights=name("weight"), **panel),
         "working_likelihood": partial(ct.working_likelihood, formula("high"), order=1, **panel),
         "repeated_anova": partial(
@@ -173,6 +183,8 @@ def numbers(value, path=""):
     """The public numeric arrays in a result, by their path."""
     if dataclasses.is_dataclass(value):
         value = {f.name: getattr(value, f.name) for f in dataclasses.fields(value) if not f.name.startswith("_")}
+    if isinstance(value, dict) and path.endswith(".omega"):  # its keys are the names of columns
+        value = tuple(value.values())
     if isinstance(value, tuple):
         value = dict(enumerate(value))
     if isinstance(value, dict):

@@ -147,7 +147,10 @@ def _row_terms(problem, eta, theta):
         if not np.isfinite(theta):
             return stats.poisson.logpmf(y, mean), y - mean, mean
         share = theta / (theta + mean)
-        return stats.nbinom.logpmf(y, theta, share), (y - mean) * share, (y + theta) * share * (1 - share)
+        # The ratio of gamma functions as a sum: their logs would cancel where theta is large.
+        rising = np.append(0, np.log1p(np.arange(y.max()) / theta).cumsum())[y.astype(int)]
+        value = rising - special.gammaln(y + 1) + y * eta - (y + theta) * np.log1p(mean / theta)
+        return value, (y - mean) * share, (1 + y / theta) * share**2 * mean
     m = problem.data.m.to_numpy(float) if "trials" in problem.options else np.ones(len(y))
 
     def probit(eta):
