@@ -13,7 +13,7 @@ from .._core.types import Flags, Floats, Indices
 
 if TYPE_CHECKING:
     from .._input.formula.terms import Terms
-    from .._input.observations import Column, Observations
+    from .._input.observations import Observations
     from .factors import RandomFactor
 
 #: The most values of an array of responses that a result copies (32 MB). A shared design reads each response only
