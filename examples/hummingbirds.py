@@ -72,7 +72,7 @@ def reduce(fit_under):
     return fit, imposed
 
 
-birds, curves = with_curves(simulate(np.random.default_rng(1991)))
+birds, curves = with_curves(simulate(np.random.default_rng(1)))
 print(f"Simulated data: {len(SEX)} birds, {TRIALS} trials each.\n")
 
 print("1. Repeated-measures ANOVA of arcsine proportions, in blocks of 15 trials")
