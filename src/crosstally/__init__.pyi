@@ -39,6 +39,8 @@ from .agreement._light import LightResult as LightResult
 from .agreement._light import light_kappa as light_kappa
 from .agreement._model import AgreementModelResult as AgreementModelResult
 from .agreement._model import agreement_model as agreement_model
+from .agreement._multirater import MultiraterResult as MultiraterResult
+from .agreement._multirater import multirater_kappa as multirater_kappa
 from .agreement._repeated import RepeatedAgreementResult as RepeatedAgreementResult
 from .agreement._repeated import repeated_agreement as repeated_agreement
 from .longitudinal._anova import repeated_anova as repeated_anova

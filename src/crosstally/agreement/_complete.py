@@ -30,10 +30,11 @@ class Complete(NamedTuple):
     explain: Explain
 
 
-def over_complete_subjects(statistic: str, found: Ratings, runner: Runner) -> Complete:
+def over_complete_subjects(statistic: str, found: Ratings, runner: Runner, n_raters: Indices | None = None) -> Complete:
+    """`n_raters` says how many ratings make a subject complete, if not one from each of its fit's raters."""
     batch, layout = found.batch, found.layout
     figures, status = np.full((len(complete_ratings.FIELDS[statistic]), batch.size), np.nan), batch.statuses()
-    n_subjects, n_raters = batch.integers(), _count_raters(layout)
+    n_subjects, n_raters = batch.integers(), _count_raters(layout) if n_raters is None else n_raters
     if found.missing == "raise":
         _refuse_absent_rows(found, n_raters)
     kernel = partial(

@@ -10,9 +10,9 @@ from .._core.records import record, shared
 from .._core.results import Result
 from .._core.runner import Runner
 from .._core.status import Status
-from .._core.types import By, DataLike, Errors, Floats, FrameLike, Missing, PerFit, PerFitCount, Progress
+from .._core.types import By, DataLike, Errors, Floats, FrameLike, Indices, Missing, PerFit, PerFitCount, Progress
 from ._complete import over_complete_subjects
-from ._layout import Request
+from ._layout import Layout, Ratings, Request, without_gaps
 from ._ratings import read_ratings
 
 _FORMS = ("1,1", "2,1", "3,1", "1,k", "2,k", "3,k")
@@ -29,12 +29,14 @@ class IccResult(Result):
     ----------
     estimate : float or ndarray
     statistic, df1, df2, pvalue : float or ndarray
-        The F test that the subjects do not differ.
+        The F test that the subjects do not differ; NaN under REML.
     n_subjects, n_raters : int or ndarray
-        The complete subjects, and the raters of each.
+        The complete subjects, and the raters of each; under REML, those with any rating.
     n_dropped : int or ndarray
-        Subjects that lack a rating.
-    form : str
+        Subjects that lack a rating; under REML, those that have none.
+    mean_ratings : float, ndarray or None
+        Under REML, the k of the forms "1,k", "2,k" and "3,k".
+    form, method : str
     """
 
     estimate: PerFit
@@ -47,12 +49,14 @@ class IccResult(Result):
     n_dropped: PerFitCount
     form: str = shared()
     #: Mean squares between subjects, between raters and of the form's error, in a common unit.
-    _squares: tuple[PerFit, PerFit, PerFit]
+    _squares: tuple[PerFit, PerFit, PerFit] | None
+    mean_ratings: PerFit | None = None
+    method: str = shared(default="anova")
 
     _title = "Intraclass correlation"
 
     def _model(self) -> str:
-        return f"form {self.form}"
+        return f"form {self.form}" + ", REML" * (self.method == "reml")
 
     def confint(self, level: float = 0.95) -> Floats:
         """Shrout and Fleiss's limits from the F distribution, of shape (..., 2).
@@ -62,6 +66,8 @@ class IccResult(Result):
         """
         from scipy.special import fdtri
 
+        if self._squares is None:
+            raise ValueError("these limits need method='anova'; under 'reml', bootstrap the subjects in one batch")
         upper = (1 + check_number(level, "level", 0, 1, closed=False)) / 2
         subjects, raters, error = self._squares
         n, k = self.n_subjects, self.n_raters
@@ -76,6 +82,7 @@ def icc(
     ratings: DataLike | None = None,
     *,
     form: Literal["1,1", "2,1", "3,1", "1,k", "2,k", "3,k"] = "2,1",
+    method: Literal["anova", "reml"] = "anova",
     data: FrameLike | None = None,
     subject: Hashable | None = None,
     rater: Hashable | None = None,
@@ -91,25 +98,29 @@ def icc(
     Parameters
     ----------
     ratings : array_like of shape (..., subjects, raters), or a frame
-        Numbers. Subjects that lack a rating are dropped.
+        Numbers, with NaN for no rating.
     form : {"2,1", "1,1", "3,1", "1,k", "2,k", "3,k"}
         First the model: 1, each subject has raters of its own; 2, the raters are a sample, and
         differences in their level count against them; 3, only these raters matter, and their levels
         do not. Then the unit: one rating, or the mean of all k.
+    method : {"anova", "reml"}
+        ``"anova"`` takes the mean squares of the complete subjects. In the first model it does not matter who rated,
+        and a subject is complete if none has more ratings. ``"reml"`` keeps every rating, and takes variance
+        components: raters are absent, random or fixed, and k is the mean number of ratings.
     data, subject, rater, value, by, missing
         For a long frame, as in `fleiss_kappa`.
 
     Returns
     -------
     IccResult
-        Nothing is cut at 0. ``UNDEFINED`` where each rater's ratings are all the same, or where the
+        Under ``"reml"`` a variance at 0 is ``BOUNDARY``; under ``"anova"`` nothing is cut at 0.
+        ``UNDEFINED`` where each rater's ratings are all the same, or where the
         variance that the form divides by is not estimated to be positive; ``TOO_FEW`` with fewer
         than two complete subjects or two raters; ``INVALID`` for an infinite rating.
 
     Notes
     -----
-    The values are those of R's ``psych::ICC(lmer = FALSE)``. For designs in which few subjects are
-    complete, use `variance_components` or `krippendorff_alpha`.
+    The values are those of R's ``psych::ICC(lmer = FALSE)``. Under REML the variances are lme4's.
 
     Examples
     --------
@@ -123,7 +134,20 @@ def icc(
     runner = Runner(errors, threads, progress)
     check_choice(form, "form", _FORMS)
     found = read_ratings(Request(ratings, data, subject, rater, value, by, missing), "numbers", runner)
-    figures, n, k, n_dropped, status, explain = over_complete_subjects("mean_squares", found, runner)
+    if check_choice(method, "method", ("anova", "reml")) == "reml":
+        return _by_reml(without_gaps(found), form, runner)
+    most = None
+    if form[0] == "1" and (found.layout.starts is not None or np.isnan(found.values).any()):
+        found = without_gaps(found)
+        most = _most_ratings(found.layout)
+    figures, n, k, n_dropped, status, cause = over_complete_subjects("mean_squares", found, runner, most)
+
+    def explain(fit: int, code: Status) -> str | None:
+        if code != Status.TOO_FEW or k[fit] < 2 or found.layout.n_subjects[fit] < 2:
+            return cause(fit, code)
+        few = cause(fit, code) if most is None else f"only one subject has as many as {k[fit]} ratings"
+        return f"{few}; method='reml' keeps incomplete subjects"
+
     subjects, raters, residual, within = figures
     error, df2 = (within, n * (k - 1.0)) if form[0] == "1" else (residual, (n - 1.0) * (k - 1))
     with np.errstate(all="ignore"):
@@ -145,6 +169,32 @@ def icc(
         n_dropped=n_dropped,
         form=form,
         _squares=(subjects, raters, error),
+    )
+
+
+def _most_ratings(layout: Layout) -> Indices:
+    """Of any subject, in each fit."""
+    assert layout.starts is not None
+    most = np.zeros(len(layout.spans), np.int64)
+    np.maximum.at(most, np.arange(len(most)).repeat(layout.n_subjects), np.diff(layout.starts))
+    return most
+
+
+def _by_reml(found: Ratings, form: str, runner: Runner) -> IccResult:
+    from ._icc_reml import CAUSES, fit_components
+
+    status, fields = fit_components(found, form, runner)
+    fields |= {name: np.full(found.batch.size, np.nan) for name in ("statistic", "df1", "df2", "pvalue")}
+    return found.batch.finish(
+        IccResult,
+        runner,
+        status,
+        invalid="ratings holds an infinite value",
+        explain=lambda fit, code: CAUSES.get(code),
+        form=form,
+        method="reml",
+        _squares=None,
+        **fields,
     )
 
 

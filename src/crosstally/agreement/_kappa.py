@@ -148,7 +148,7 @@ def kappa(
     square = read_square(tables, second, runner)
     batch, k = square.batch, square.shape[0]
     out, status = np.empty((len(two_raters.KAPPA_FIELDS), batch.size)), batch.statuses()
-    penalty = _penalties(weights, square)
+    penalty = penalties_of(weights, square)
     kernel = partial(two_raters.kappa_chunk, counts=square.counts, penalty=penalty, out=out, status=status)
     cost, work = two_raters.kappa_needs(k)
     runner.run(kernel, batch.size, cost=cost, work=work)
@@ -183,7 +183,7 @@ def _posterior_limits(counts: Floats, penalty: Floats, estimate: Floats, level: 
     return posterior_limits(counts, prior, estimate, drawn_kappa, level=level, seed=seed, cost=cost)
 
 
-def _penalties(weights: Any, tables: TableBatch) -> Floats:
+def penalties_of(weights: Any, tables: TableBatch) -> Floats:
     """One less the agreement weights."""
     unequal = 1 - np.eye(tables.shape[0])
     if weights is None:
@@ -191,12 +191,12 @@ def _penalties(weights: Any, tables: TableBatch) -> Floats:
     if not isinstance(weights, str):
         return np.maximum(1 - read_weights(weights, tables), 0) * unequal
     check_choice(weights, "weights", ("linear", "quadratic"))
-    scores = _scores(tables)
+    scores = scores_of(tables)
     distance = np.abs(scores[:, None] - scores) / (np.ptp(scores) or 1)
     return distance if weights == "linear" else distance**2
 
 
-def _scores(tables: TableBatch) -> Floats:
+def scores_of(tables: TableBatch) -> Floats:
     """Where each category lies on the scale."""
     labels = tables.labels(0)
     if labels is not None and (

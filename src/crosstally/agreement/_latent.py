@@ -12,12 +12,12 @@ from .._core.batch import Batch
 from .._core.checks import check_integer, check_iteration, check_limit
 from .._core.runner import Runner
 from .._core.status import Status, warn
-from .._core.types import Codes, DataLike, Errors, Floats, FrameLike, Indices, Progress, TablesLike
+from .._core.types import By, Codes, DataLike, Errors, Floats, FrameLike, Indices, Progress, TablesLike
 from .._inference.distributions import chi2_sf
 from .._input.tables import INVALID_COUNTS
 from .._kernels import latent
 from ._latent_fixed import read_fixed
-from ._latent_input import from_responses, from_tables
+from ._latent_input import from_frame, from_responses, from_tables
 from ._latent_rank import count_redundant
 from ._latent_result import LatentClassResult
 
@@ -34,6 +34,10 @@ def latent_class(
     n_classes: int | None = None,
     *,
     responses: DataLike | None = None,
+    data: FrameLike | None = None,
+    items: Sequence[Hashable] | None = None,
+    weights: Hashable | None = None,
+    by: By = None,
     ndim: int | None = None,
     fixed: Sequence[FixedItem] | Mapping[Hashable, FixedItem] | np.ndarray | None = None,
     n_starts: int = 20,
@@ -49,11 +53,19 @@ def latent_class(
     Parameters
     ----------
     tables : array_like of shape (..., *shape), or Tables
-        Counts, with an axis per item.
+        Counts, with an axis per item. With `items`, `weights` or `by` it is a frame instead, as in `responses`.
     n_classes : int
     responses : array_like of shape (..., subjects, items), or a frame with a column per item
         In place of `tables`: labels, with NaN, None or blank text for no answer, which is taken as
         missing at random.
+    data : frame
+        Another name for that frame.
+    items : list of column names, optional
+        The frame's items; by default all columns but `weights` and `by`.
+    weights : column name, optional
+        How many subjects each row stands for. A row that lacks it is dropped and counted.
+    by : column name or list of them
+        One fit per distinct key.
     ndim : int, optional
         The axes of one table; by default all of them.
     fixed : list, or dict by item, optional
@@ -94,11 +106,17 @@ def latent_class(
     n_starts, seed = check_integer(n_starts, "n_starts", 1), check_integer(seed, "seed", 0, 2**64 - 1)
     check_limit(n_starts, MAX_STARTS, "n_starts", "starts")
     tol, max_iter = check_iteration(tol, max_iter)
-    if (tables is None) == (responses is None):
-        raise TypeError("give either tables or responses")
+    if sum(given is not None for given in (tables, responses, data)) != 1:
+        raise TypeError("give either tables or responses, or a frame as data")
+    by_columns = any(given is not None for given in (data, items, weights, by))
+    if by_columns:
+        tables, responses = None, next(given for given in (tables, responses, data) if given is not None)
     if responses is not None and ndim is not None:
         raise TypeError("ndim goes with tables, not with responses")
-    answers = from_responses(responses, runner) if tables is None else from_tables(tables, ndim)
+    if by_columns:
+        answers = from_frame(responses, items, weights, by, runner)
+    else:
+        answers = from_responses(responses, runner) if tables is None else from_tables(tables, ndim)
     batch, first_slot = answers.batch, answers.first_slot
     (_, n_rows, n_items), n_slots = answers.rows.shape, int(first_slot[-1])
     check_limit(n_classes * max(n_slots, n_items), MAX_PROBABILITIES, "n_classes", "conditional probabilities")
@@ -107,6 +125,7 @@ def latent_class(
     problem = latent.Problem(
         rows=answers.rows,
         counts=answers.counts,
+        weights=answers.weights,
         first_slot=first_slot,
         fixed=known,
         n_starts=n_starts,
@@ -116,7 +135,8 @@ def latent_class(
     )
     status = batch.statuses()
     fields: dict[str, Any] = {
-        name: np.full(batch.size, np.nan) for name in ("loglik", "saturated", "g2", "df", "n_parameters", "n")
+        name: np.full(batch.size, np.nan)
+        for name in ("loglik", "saturated", "g2", "df", "n_parameters", "n", "entropy")
     }
     fields.update(
         class_probabilities=batch.floats(n_classes),
@@ -129,7 +149,8 @@ def latent_class(
     )
     kernel = partial(problem.fit_chunk, answers=latent.Answers(status=status, **fields))
     runner.run(kernel, batch.size, cost=problem.cost(), work=problem.work_size(), step=1)
-    batch.report(runner, status, INVALID_COUNTS, partial(_explain, fields["n_parameters"], fields["df"]))
+    invalid = INVALID_COUNTS if weights is None else f"column {weights!r} (weights) holds a negative or infinite value"
+    batch.report(runner, status, invalid, partial(_explain, fields["n_parameters"], fields["df"]))
 
     ok, redundant = status <= Status.BOUNDARY, batch.integers()
     redundant[ok] = count_redundant(known, first_slot, (fields["margins"][ok] > 0) | (responses is None))
@@ -145,7 +166,9 @@ def latent_class(
         fields["posterior"] = fields["posterior"].reshape(*shape, n_classes)
         fields["pvalue"] = chi2_sf(fields["g2"], fields["df"], runner)
     else:
-        fields.update(g2=None, df=None, pvalue=None)
+        fields.update(g2=None, df=None, pvalue=None, _frame_rows=answers.frame_rows, _n_rows=answers.n_rows)
+    if answers.frame_rows is not None:
+        fields["posterior"][answers.frame_rows < 0] = np.nan
     return batch.build(
         LatentClassResult,
         status,

@@ -1,7 +1,8 @@
 """Tables or subjects' answers as the latent class kernel takes them: rows of slots, a slot being a level of an item."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from .._core.batch import Batch
 from .._core.checks import check_limit
 from .._core.runner import Runner
 from .._core.status import warn
-from .._core.types import Floats, Indices, TablesLike
+from .._core.types import By, Floats, Indices, TablesLike
 from .._input.arrays import as_array, flatten_batch
 from .._input.tables import as_tables
 from .._input.whole_numbers import Coded, code_array
@@ -21,6 +22,9 @@ if TYPE_CHECKING:
 
 #: Of one table. Give sparser data as `responses`.
 MAX_CELLS = 2**22
+
+#: With `by`, the fits times the rows of the largest, times the items.
+MAX_PADDED_ANSWERS = 1_000_000_000
 
 #: With fewer subjects, an item often has all its answers distinct by chance.
 _LEAST_IDS = 5
@@ -38,6 +42,11 @@ class Answers:
     levels: tuple[Any, ...]
     #: Whether those are more than positions.
     labelled: bool = True
+    #: (fits, subjects), if some rows do not stand for one subject.
+    weights: Floats | None = None
+    #: Under `by`, (fits, subjects): each subject's row of the frame, and then -1.
+    frame_rows: Indices | None = None
+    n_rows: int = 0
 
     @property
     def first_slot(self) -> Indices:
@@ -62,21 +71,51 @@ def from_tables(tables: TablesLike, ndim: int | None) -> Answers:
 
 def from_responses(responses: Any, runner: Runner) -> Answers:
     if is_frame(responses):
-        from .._input.frames import Frame
+        return from_frame(responses, None, None, None, runner)
+    array = responses if isinstance(responses, np.ndarray) else as_array(responses, "responses")
+    if array.dtype.kind in "US" and array is not responses:
+        array = np.array(responses, dtype=object)  # or a NaN among strings would become "nan"
+    if array.ndim < 2:
+        raise ValueError(f"responses must have the shape (..., subjects, items), not {array.shape}")
+    items = tuple(range(array.shape[-1]))
+    return _as_slots((code_array(array[..., j], "responses", runner) for j in items), items, array.shape)
 
-        frame = Frame(responses, runner=runner)
-        items, shape = tuple(frame.columns), (frame.n_rows, len(frame.columns))
-        labelled = [frame.labels(name, "responses") for name in items]
-        _warn_of_id(labelled, items)
-        columns = (Coded(c.compact, c.levels) for c in labelled)
-    else:
-        array = responses if isinstance(responses, np.ndarray) else as_array(responses, "responses")
-        if array.dtype.kind in "US" and array is not responses:
-            array = np.array(responses, dtype=object)  # or a NaN among strings would become "nan"
-        if array.ndim < 2:
-            raise ValueError(f"responses must have the shape (..., subjects, items), not {array.shape}")
-        items, shape = tuple(range(array.shape[-1])), array.shape
-        columns = (code_array(array[..., j], "responses", runner) for j in range(len(items)))
+
+def from_frame(data: Any, items: Any, weights: Hashable | None, by: By, runner: Runner) -> Answers:
+    """A row per subject, or per pattern with its count. By default every column with no other role is an item."""
+    from .._input.frames import Frame, column_list
+    from .._input.labels import batch_labels
+
+    frame, roles = Frame(data, runner=runner), [*column_list(by), *column_list(weights)]
+    names = tuple([name for name in frame.columns if name not in roles] if items is None else column_list(items))
+    if twice := [name for name in names if [*names, *roles].count(name) > 1]:
+        raise ValueError(f"items, weights and by must name different columns, but {twice[0]!r} stands twice")
+    labelled = [frame.labels(name, "responses" if items is None else "items") for name in names]
+    _warn_of_id(labelled, names)
+    columns = (Coded(labels.compact, labels.levels) for labels in map(batch_labels, labelled))
+    answers = _as_slots(columns, names, (frame.n_rows, len(names)))
+    if not roles:
+        return answers
+
+    groups = frame.groups(by)
+    sizes = np.diff(groups.offsets)
+    longest = int(sizes.max(initial=0))
+    check_limit(
+        len(sizes) * longest * len(names), MAX_PADDED_ANSWERS, "by", "answers, with each fit padded to the largest"
+    )
+    frame_rows = np.full((len(sizes), longest), -1, np.int64)
+    frame_rows[np.arange(longest) < sizes[:, np.newaxis]] = groups.sort(np.arange(frame.n_rows))
+    counts = np.append(np.ones(frame.n_rows) if weights is None else frame.numbers(weights, "weights"), 0)[frame_rows]
+    lacking = np.isnan(counts)
+    counts[lacking] = 0
+    batch = replace(groups.batch, n_dropped=lacking.sum(axis=1))
+    kept = None if by is None else frame_rows
+    return replace(
+        answers, batch=batch, rows=answers.rows[0][frame_rows], weights=counts, frame_rows=kept, n_rows=frame.n_rows
+    )
+
+
+def _as_slots(columns: Iterable[Coded], items: tuple[Any, ...], shape: tuple[int, ...]) -> Answers:
     if not items:
         raise ValueError("responses must have at least one item")
     rows, levels, n_slots = np.empty(shape, np.int32), [], 0

@@ -8,7 +8,7 @@ from .._core.frames import long_frame
 from .._core.records import record, shared
 from .._core.results import Result
 from .._core.status import Status
-from .._core.types import Floats, Index, PerFit, PerFitCount, PerFitFlag
+from .._core.types import Floats, Index, Indices, PerFit, PerFitCount, PerFitFlag
 from .._inference.likelihood import Likelihood, response_fingerprint
 from .._input.whole_numbers import levels_index
 from ._latent_rank import count_redundant
@@ -28,7 +28,11 @@ class LatentClassResult(Result):
     conditional : tuple of ndarray, each of shape (..., classes, levels)
         For each of `items`, the chance of each of its `levels` in each class.
     posterior : ndarray of shape (..., *shape, classes) or (..., subjects, classes)
-        The chance of each class given the answers; NaN in a cell that is fitted at 0.
+        The chance of each class given the answers; NaN in a cell that is fitted at 0. Under ``by=`` each fit has its
+        own rows in their order, padded with NaN; `predict` gives them in the frame's.
+    entropy : float or ndarray
+        1 less the posterior's mean entropy over log(classes): near 1 where subjects are classed with little
+        doubt. NaN for one class.
     fitted, g2, df, pvalue : ndarray, float or None
         The expected table and the test of fit. None for `responses`.
     loglik, aic, bic : float or ndarray
@@ -62,11 +66,15 @@ class LatentClassResult(Result):
     identified: PerFitFlag
     n_best: PerFitCount
     iterations: PerFitCount
+    entropy: PerFit
     items: tuple[Any, ...] = shared()
     _levels: tuple[Any, ...] = shared()
     #: The count of each answer, and the saturated log-likelihood: what `compare` knows the data by.
     _margins: Floats | None = None
     _saturated: PerFit | None = None
+    #: Under ``by=``: the frame's row behind each row of `posterior`, or -1; and the frame's length.
+    _frame_rows: Indices | None = None
+    _n_rows: int = shared(default=0)
 
     _title = "Latent classes"
 
@@ -74,6 +82,20 @@ class LatentClassResult(Result):
     def levels(self) -> tuple[Index, ...]:
         """Each item's labels, along the last axis of its `conditional`."""
         return tuple(map(levels_index, self._levels))
+
+    def predict(self) -> Floats:
+        """`posterior`; under ``by=`` as ``(rows, classes)`` in the frame's order, NaN in the rows of no fit here."""
+        if self._frame_rows is None:
+            return self.posterior.copy()
+        whole = np.full((self._n_rows + 1, self.posterior.shape[-1]), np.nan)
+        whole[self._frame_rows] = self.posterior
+        return whole[:-1]
+
+    def _selected_fields(self, index: tuple[Any, ...]) -> dict[str, Any]:
+        fields = super()._selected_fields(index)
+        if (rows := fields["_frame_rows"]) is not None and rows.ndim == 1:  # one fit needs no padding
+            fields.update(posterior=fields["posterior"][rows >= 0], _frame_rows=rows[rows >= 0])
+        return fields
 
     def conditional_frame(self) -> "pd.DataFrame":
         """`conditional` as a tidy frame, with a row per fit, class, item and level."""
@@ -118,3 +140,15 @@ class LatentClassResult(Result):
         identified[free] = count_redundant(np.full((n_slots, n_classes), np.nan), first_slot, is_level[free]) == 0
         fields["identified"] = np.zeros(ok.shape, bool)
         fields["identified"][ok] = identified
+        fields["entropy"] = _stored_entropy(fields["posterior"], fields["fitted"], ok.ndim)
+
+
+def _stored_entropy(posterior: Floats, fitted: Floats | None, n_batch_axes: int) -> Floats:
+    """Format 1 did not keep a table's counts, so the fitted ones stand in for them."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        each = -np.where(posterior > 0, posterior * np.log(posterior), 0).sum(axis=-1)
+        counts, axes = (
+            1 * ~np.isnan(posterior[..., 0]) if fitted is None else fitted,
+            tuple(range(n_batch_axes, each.ndim)),
+        )
+        return np.asarray(1 - (counts * each).sum(axis=axes) / counts.sum(axis=axes) / np.log(posterior.shape[-1]))

@@ -1,7 +1,7 @@
 """Many raters' ratings as the kernels take them: one flat array, and where each fit's subjects lie in it."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
@@ -91,6 +91,18 @@ class Ratings:
         check_limit(
             max(self.layout.most_ratings, self.layout.most_subjects), MAX_RATINGS, "ratings", "ratings in a fit"
         )
+
+
+def without_gaps(found: Ratings) -> Ratings:
+    """Numbers with no place for the ratings that are absent, as those of a long frame are."""
+    layout = found.layout
+    if layout.starts is not None:
+        return found
+    n_subjects = int(layout.spans[-1, 1]) if len(layout.spans) else 0
+    present = ~np.isnan(found.values.reshape(n_subjects, layout.n_raters))
+    starts = np.append(0, present.sum(axis=1).cumsum()).astype(np.int64)
+    closed = Layout(layout.spans, layout.n_raters, starts, present.nonzero()[1].astype(np.int32))
+    return replace(found, layout=closed, values=found.values[present.ravel()])
 
 
 def spans_of(offsets: Indices) -> Indices:

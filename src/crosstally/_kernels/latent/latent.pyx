@@ -40,33 +40,35 @@ cdef class Answers:
 
     cdef double[:, ::1] class_probabilities, fitted, margins
     cdef double[:, :, ::1] conditional, posterior
-    cdef double[::1] loglik, saturated, g2, df, n_parameters, n
+    cdef double[::1] loglik, saturated, g2, df, n_parameters, n, entropy
     cdef int64_t[::1] iterations, n_best
     cdef uint8_t[::1] status
 
     def __init__(self, *, class_probabilities, conditional, posterior, fitted, margins, loglik, saturated, g2, df,
-                 n_parameters, n, iterations, n_best, status):
+                 n_parameters, n, entropy, iterations, n_best, status):
         self.class_probabilities, self.conditional = class_probabilities, conditional
         self.posterior, self.fitted, self.margins, self.saturated = posterior, fitted, margins, saturated
         self.loglik, self.g2, self.df, self.n_parameters, self.n = loglik, g2, df, n_parameters, n
-        self.iterations, self.n_best, self.status = iterations, n_best, status
+        self.entropy, self.iterations, self.n_best, self.status = entropy, iterations, n_best, status
 
 
 cdef class Problem:
     """The input of a call.
 
     `rows` is (fits, subjects, items) of slots; or with `counts`, which is otherwise None, one list of the cells.
+    `weights` is (fits, subjects), or None.
     `fixed` is (slots, classes), with NaN where a probability is free.
     """
 
     cdef const int32_t[:, :, ::1] rows
-    cdef const double[:, ::1] counts, fixed
+    cdef const double[:, ::1] counts, weights, fixed
     cdef const int64_t[::1] first_slot
     cdef Options options
 
-    def __init__(self, *, rows, counts, first_slot, fixed, n_starts, seed, tol, max_iter):
+    def __init__(self, *, rows, counts, weights, first_slot, fixed, n_starts, seed, tol, max_iter):
         cdef Py_ssize_t slot, c
         self.rows, self.counts, self.first_slot, self.fixed = rows, counts, first_slot, fixed
+        self.weights = weights
         self.options = Options(n_starts=n_starts, max_iter=max_iter, seed=seed, tol=tol, all_free=True)
         for slot in range(self.fixed.shape[0]):
             for c in range(self.fixed.shape[1]):
@@ -108,7 +110,10 @@ cdef class Problem:
         cdef const double* counts = NULL
         cdef Status status
         if self.counts is None:
-            merge_subjects(&model.patterns, &w.tally, rows, n_rows)
+            if self.weights is not None:
+                counts = &self.weights[k, 0]
+            if not merge_subjects(&model.patterns, &w.tally, rows, counts, n_rows):
+                return INVALID
         else:
             counts = &self.counts[k, 0]
             if not list_cells(&model.patterns, rows, counts, n_rows):
@@ -128,5 +133,5 @@ cdef class Problem:
             report_rows(&w.report, model, rows, counts, n_rows, &answers.posterior[k, 0, 0],
                         NULL if answers.fitted is None else &answers.fitted[k, 0])
             answers.saturated[k] = report_data(&model.patterns, &answers.margins[k, 0])
-            answers.loglik[k], answers.g2[k] = w.report.loglik, w.report.g2
+            answers.loglik[k], answers.g2[k], answers.entropy[k] = w.report.loglik, w.report.g2, w.report.entropy
         return status

@@ -5,7 +5,7 @@ that stands for no answer. A pattern is a slot per item. Patterns stand in the o
 order of the subjects changes no bit of a fit.
 """
 
-from libc.math cimport INFINITY, fmod
+from libc.math cimport INFINITY, floor, fmod
 from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
 from libc.string cimport memcmp, memset
 
@@ -76,33 +76,48 @@ cdef inline bint list_cells(Patterns* patterns, const int32_t* cells, const doub
             patterns.slots[patterns.n], patterns.weight[patterns.n] = cells + i * patterns.items.n, counts[i]
             patterns.n += 1
             patterns.total += counts[i]
-    close_patterns(patterns)
+    close_patterns(patterns, False)
     return patterns.total < INFINITY
 
 
-cdef inline void merge_subjects(Patterns* patterns, Tally* tally, const int32_t* subjects,
+cdef inline bint has_answer(const int32_t* slots, const Items* items) noexcept nogil:
+    cdef Py_ssize_t j
+    for j in range(items.n):
+        if slots[j] < items.n_slots:
+            return True
+    return False
+
+
+cdef inline bint merge_subjects(Patterns* patterns, Tally* tally, const int32_t* subjects, const double* weights,
                                 Py_ssize_t n_subjects) noexcept nogil:
-    """Count the subjects with each pattern of answers, leaving out those with none."""
-    cdef Py_ssize_t i, j, first, n_answers, n_items = patterns.items.n
+    """Count the subjects with each pattern of answers, leaving out those with none.
+
+    A row stands for its weight in subjects, or for one if `weights` is NULL. False if a weight is not valid.
+    """
+    cdef Py_ssize_t i, j, first, n_items = patterns.items.n
+    cdef double weight
+    cdef bint whole = True
     patterns.n, patterns.total, patterns.from_table = 0, 0, False
     memset(tally.buckets, -1, tally.n_buckets * sizeof(int64_t))
     for i in range(n_subjects):
-        n_answers = 0
-        for j in range(n_items):
-            n_answers += subjects[i * n_items + j] < patterns.items.n_slots
-        if n_answers == 0:
+        weight = weights[i] if weights else 1
+        if not weight >= 0:
+            return False
+        if weight == 0 or not has_answer(subjects + i * n_items, &patterns.items):
             continue
+        whole = whole and (weights == NULL or weight == floor(weight))
         first = first_alike(tally, subjects, n_items, i)
         if first == i:
             tally.order[patterns.n], tally.count[i] = i, 0
             patterns.n += 1
-        tally.count[first] += 1
-        patterns.total += 1
+        tally.count[first] += weight
+        patterns.total += weight
     for j in range(n_items - 1, -1, -1):
         sort_by_item(tally, patterns, subjects, j)
     for i in range(patterns.n):
         patterns.slots[i], patterns.weight[i] = subjects + tally.order[i] * n_items, tally.count[tally.order[i]]
-    close_patterns(patterns)
+    close_patterns(patterns, whole)
+    return patterns.total < INFINITY
 
 
 cdef inline Py_ssize_t first_alike(Tally* tally, const int32_t* subjects, Py_ssize_t n_items,
@@ -136,10 +151,10 @@ cdef inline void sort_by_item(Tally* tally, const Patterns* patterns, const int3
     tally.order, tally.next_order = tally.next_order, tally.order
 
 
-cdef inline void close_patterns(Patterns* patterns) noexcept nogil:
+cdef inline void close_patterns(Patterns* patterns, bint in_subjects) noexcept nogil:
     """Turn the counts into shares, and mark the slots that occur."""
     cdef Py_ssize_t i, j
-    patterns.unit = (common_divisor(patterns.weight, patterns.n) if patterns.from_table else 1) / patterns.total
+    patterns.unit = (1 if in_subjects else common_divisor(patterns.weight, patterns.n)) / patterns.total
     memset(patterns.occurs, 0, patterns.items.n_slots + EXTRA_SLOTS)
     for i in range(patterns.n):
         patterns.weight[i] /= patterns.total
