@@ -1,4 +1,7 @@
-"""`multirater_kappa` beside irrCAC; both give standard errors."""
+"""`multirater_kappa` beside irrCAC; both give standard errors.
+
+irrCAC pins an old SciPy, so install it with ``pip install --no-deps irrCAC``.
+"""
 
 import pandas as pd
 import pytest

@@ -108,7 +108,12 @@ def test_missing_values_can_be_refused(name):
 
 
 @pytest.mark.parametrize(
-    "name", [name for name in tour.frame_calls() if name not in ("transitions", "fleiss_kappa", "light_kappa")]
+    "name",
+    [
+        name
+        for name in tour.frame_calls()
+        if name not in ("transitions", "fleiss_kappa", "light_kappa", "multirater_kappa")
+    ],
 )
 def test_numbers_stored_as_text_are_refused(name):
     data = CLEAN.assign(**dict.fromkeys(["level", "weight", "high"], "1,5"))

@@ -77,6 +77,8 @@ def array_calls(n=11):
             answers,
         ),
         "fleiss_kappa": (ct.fleiss_kappa, ratings),
+        "multirater_kappa": (partial(ct.multirater_kappa, chance="conger", weights="linear"), ratings),
+        "icc reml": (partial(ct.icc, method="reml"), measures),
         "light_kappa": (ct.light_kappa, ratings),
         "krippendorff_alpha": (partial(ct.krippendorff_alpha, level="ordinal"), ratings),
         "icc": (ct.icc, ratings),
@@ -153,6 +155,10 @@ def frame_calls(name=str):
         ),
         "transitions": partial(ct.transitions, code=name("grade"), time=name("visit")),
         "fleiss_kappa": long(ct.fleiss_kappa, name("grade")),
+        "multirater_kappa": long(ct.multirater_kappa, name("dose"), chance="gwet", weights="quadratic"),
+        "latent_class": partial(
+            ct.latent_class, n_classes=1, items=[name("high"), name("odd"), name("grade")], weights=name("weight")
+        ),
         "light_kappa": long(ct.light_kappa, name("grade")),
         "krippendorff_alpha": long(ct.krippendorff_alpha, name("level"), level="interval"),
         "icc": long(ct.icc, name("level")),

@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core.batch import Batch
-from .._core.checks import check_integer, check_iteration, check_limit
+from .._core.checks import check_choice, check_integer, check_iteration, check_limit
 from .._core.runner import Runner
 from .._core.status import Status, warn
-from .._core.types import By, Codes, DataLike, Errors, Floats, FrameLike, Indices, Progress, TablesLike
+from .._core.types import By, Codes, DataLike, Errors, Floats, FrameLike, Indices, Missing, Progress, TablesLike
 from .._inference.distributions import chi2_sf
 from .._input.tables import INVALID_COUNTS
 from .._kernels import latent
@@ -38,6 +38,7 @@ def latent_class(
     items: Sequence[Hashable] | None = None,
     weights: Hashable | None = None,
     by: By = None,
+    missing: Missing = "drop",
     ndim: int | None = None,
     fixed: Sequence[FixedItem] | Mapping[Hashable, FixedItem] | np.ndarray | None = None,
     n_starts: int = 20,
@@ -66,6 +67,8 @@ def latent_class(
         How many subjects each row stands for. A row that lacks it is dropped and counted.
     by : column name or list of them
         One fit per distinct key.
+    missing : {"drop", "raise"}
+        Whether a missing answer, count or key is passed over or refused.
     ndim : int, optional
         The axes of one table; by default all of them.
     fixed : list, or dict by item, optional
@@ -105,6 +108,7 @@ def latent_class(
     n_classes = check_integer(n_classes, "n_classes", 1)
     n_starts, seed = check_integer(n_starts, "n_starts", 1), check_integer(seed, "seed", 0, 2**64 - 1)
     check_limit(n_starts, MAX_STARTS, "n_starts", "starts")
+    check_choice(missing, "missing", ("drop", "raise"))
     tol, max_iter = check_iteration(tol, max_iter)
     if sum(given is not None for given in (tables, responses, data)) != 1:
         raise TypeError("give either tables or responses, or a frame as data")
@@ -114,9 +118,9 @@ def latent_class(
     if responses is not None and ndim is not None:
         raise TypeError("ndim goes with tables, not with responses")
     if by_columns:
-        answers = from_frame(responses, items, weights, by, runner)
+        answers = from_frame(responses, items, weights, by, runner, missing)
     else:
-        answers = from_responses(responses, runner) if tables is None else from_tables(tables, ndim)
+        answers = from_responses(responses, runner, missing) if tables is None else from_tables(tables, ndim)
     batch, first_slot = answers.batch, answers.first_slot
     (_, n_rows, n_items), n_slots = answers.rows.shape, int(first_slot[-1])
     check_limit(n_classes * max(n_slots, n_items), MAX_PROBABILITIES, "n_classes", "conditional probabilities")

@@ -11,7 +11,7 @@ from .._core.batch import Batch
 from .._core.checks import check_limit
 from .._core.runner import Runner
 from .._core.status import warn
-from .._core.types import By, Floats, Indices, TablesLike
+from .._core.types import By, Floats, Indices, Missing, TablesLike
 from .._input.arrays import as_array, flatten_batch
 from .._input.tables import as_tables
 from .._input.whole_numbers import Coded, code_array
@@ -69,24 +69,29 @@ def from_tables(tables: TablesLike, ndim: int | None) -> Answers:
     return Answers(found.batch, rows.reshape(1, cells, len(shape)), counts, items, levels, found.levels is not None)
 
 
-def from_responses(responses: Any, runner: Runner) -> Answers:
+def from_responses(responses: Any, runner: Runner, missing: Missing) -> Answers:
     if is_frame(responses):
-        return from_frame(responses, None, None, None, runner)
+        return from_frame(responses, None, None, None, runner, missing)
     array = responses if isinstance(responses, np.ndarray) else as_array(responses, "responses")
     if array.dtype.kind in "US" and array is not responses:
         array = np.array(responses, dtype=object)  # or a NaN among strings would become "nan"
     if array.ndim < 2:
         raise ValueError(f"responses must have the shape (..., subjects, items), not {array.shape}")
     items = tuple(range(array.shape[-1]))
-    return _as_slots((code_array(array[..., j], "responses", runner) for j in items), items, array.shape)
+    answers = _as_slots((code_array(array[..., j], "responses", runner) for j in items), items, array.shape)
+    if missing == "raise":
+        from .._input.frames import refuse_missing
+
+        refuse_missing(answers.rows.reshape(array.shape) > answers.first_slot[-1], "responses")
+    return answers
 
 
-def from_frame(data: Any, items: Any, weights: Hashable | None, by: By, runner: Runner) -> Answers:
+def from_frame(data: Any, items: Any, weights: Hashable | None, by: By, runner: Runner, missing: Missing) -> Answers:
     """A row per subject, or per pattern with its count. By default every column with no other role is an item."""
     from .._input.frames import Frame, column_list
     from .._input.labels import batch_labels
 
-    frame, roles = Frame(data, runner=runner), [*column_list(by), *column_list(weights)]
+    frame, roles = Frame(data, missing, runner), [*column_list(by), *column_list(weights)]
     names = tuple([name for name in frame.columns if name not in roles] if items is None else column_list(items))
     if twice := [name for name in names if [*names, *roles].count(name) > 1]:
         raise ValueError(f"items, weights and by must name different columns, but {twice[0]!r} stands twice")
