@@ -150,6 +150,7 @@ def test_roots_that_scoring_nears_slowly_are_reached(family, link, correlation):
     options = {"groups": groups, "time": time, "family": family, "link": link, "correlation": correlation}
     fits, patient = (ct.gee(y, X, **options, max_iter=most, errors="ignore") for most in (200, 5000))
     assert_array_equal(fits.ok, patient.ok)
+    assert np.nanmax(patient.predict()) < 1e8  # no mean has run off to the pole of the link
     slow = np.flatnonzero(fits.ok & (fits.iterations > 30))[:10]
     assert len(slow) == 10
     for k in slow:

@@ -2,12 +2,12 @@
 
 from common.arena cimport Arena, take_doubles
 from common.lanes cimport (
-    LANES, any_lane, at_most, every_lane, first_lanes, is_finite, lane, load, load_first, mask, recip, splat, store,
-    store_first, vexp, vlog, where,
+    LANES, any_lane, at_most, every_lane, first_lanes, is_finite, lane, less, load, load_first, mask, recip, splat,
+    store, store_first, vabs, vexp, vlog, where,
 )
 from gee.model cimport Model
-from glm.families cimport BINOMIAL, Glm, greatest_mean, is_logistic, on_edge, standardise, unit_deviance
-from glm.links cimport LOGIT_LIMIT, Mean, clip, is_sigmoid, mean_at
+from glm.families cimport BINOMIAL, EDGE, Glm, greatest_mean, is_logistic, on_edge, standardise, unit_deviance
+from glm.links cimport INVERSE, INVERSE_SQUARED, LOGIT_LIMIT, Mean, clip, is_sigmoid, mean_at
 from glm.logistic cimport root_odds, standardise_logistic
 
 
@@ -180,4 +180,6 @@ cdef inline lane deviance_of(const Slots* v, Py_ssize_t begin, Py_ssize_t end, c
         m = mean_at(v.glm.link, eta[(slot - begin) // LANES])
         deviance += where(active, weight * weight * unit_deviance(v.glm, y, m), splat(0))
         edge[0] |= active & on_edge(v.glm, y, m, v.mean_abs_y)
+        if v.glm.link == INVERSE or v.glm.link == INVERSE_SQUARED:  # whose pole is an end of the range too
+            edge[0] |= active & less(vabs(y) + v.mean_abs_y, EDGE * vabs(m.mu))
     return deviance
