@@ -1,17 +1,17 @@
 """Repeated-measures analysis of variance."""
 
+from functools import partial
+
 import numpy as np
 
-from .._core.checks import check_choice, check_limit
+from .._core.checks import check_choice
 from .._core.runner import Runner
 from .._core.status import Status
 from .._core.types import By, ColumnLike, ColumnName, DataLike, Errors, Floats, FrameLike, Missing, Progress
 from .._kernels import anova
+from ._anova_factorial import analyse_factorial
 from ._anova_input import Panels, from_array, from_frame
 from ._anova_result import AnovaEffect, RepeatedAnovaResult, WithinEffect, f_tail
-
-#: A fit holds the covariance matrix of its measures.
-MAX_MEASURES = 2_000
 
 _SUMMARY = np.dtype(anova.SUMMARY_FIELDS)
 _PVALUES = ("pvalue", "pvalue_gg", "pvalue_hf", "pvalue_conservative")
@@ -24,14 +24,14 @@ def repeated_anova(
     data: FrameLike | None = None,
     value: ColumnName | None = None,
     subject: ColumnName | None = None,
-    within: ColumnName | None = None,
+    within: By = None,
     by: By = None,
     missing: Missing = "drop",
     errors: Errors = "warn",
     threads: int | None = None,
     progress: Progress = None,
 ) -> RepeatedAnovaResult:
-    """Analysis of variance for one factor within subjects and, optionally, one between them.
+    """Analysis of variance for crossed factors within subjects and, optionally, between them.
 
     Call it as ``repeated_anova(y, between)`` on a wide array or frame, or as
     ``repeated_anova(data, value=, subject=, within=, between=, by=)`` on a long frame.
@@ -40,13 +40,15 @@ def repeated_anova(
     ----------
     y : array_like of shape (..., subjects, measures), or a wide frame
         A subject with a NaN is dropped.
-    between : array_like of shape (subjects,) or (..., subjects), or a column, optional
+    between : array_like of shape (subjects,) or (..., subjects), or a column, or a list of columns, optional
         Each subject's group. A Series is matched to the index of a wide frame.
     data : frame
         A row per observation; it may also come first, in place of `y`. Repeats of a measure are
         averaged, and a subject that lacks one of its fit's measures is dropped.
-    value, subject, within : column
-        The response, who was measured, and which measure it is.
+    value, subject : column
+        The response, and who was measured.
+    within : column or list of columns
+        Which measure it is.
     by : column or list of columns, optional
         One fit per key.
     missing : {"drop", "raise"}
@@ -56,7 +58,9 @@ def repeated_anova(
     -------
     RepeatedAnovaResult
         ``TOO_FEW`` with no more complete subjects than groups, or with one measure; ``INVALID``
-        for an infinite value; ``UNDEFINED`` where no effect has any error variance.
+        for an infinite value; ``UNDEFINED`` where no effect has any error variance; ``SINGULAR`` where a
+        combination of the factors' levels is empty. With several factors on either side, the tests are
+        in `effect_frame()`, and the fields for a single factor are None.
 
     Notes
     -----
@@ -78,16 +82,18 @@ def repeated_anova(
     columns = {"value": value, "subject": subject, "within": within}
     unnamed = [argument for argument, name in columns.items() if name is None]
     if data is None and by is None and len(unnamed) == len(columns):
-        return _analyse(from_array(y, between, missing, runner), between is not None, runner, "y")
-    if unnamed:
+        panels = from_array(y, between, missing, runner)
+    elif unnamed:
         raise TypeError(f"a long frame needs the columns value, subject and within, but {unnamed[0]} is not given")
-    panels = from_frame(y if data is None else data, value, subject, within, between, by, missing, runner)
-    return _analyse(panels, between is not None, runner, "value")
+    else:
+        panels = from_frame(y if data is None else data, value, subject, within, between, by, missing, runner)
+    several = len(panels.between) > 1 or len(panels.within) > 1
+    return analyse_factorial(panels, runner) if several else _analyse(panels, runner)
 
 
-def _analyse(panels: Panels, grouped: bool, runner: Runner, argument: str) -> RepeatedAnovaResult:
-    batch, problem = panels.batch, panels.problem
-    check_limit(problem.most_measures(), MAX_MEASURES, "y" if argument == "y" else "within", "measures")
+def _analyse(panels: Panels, runner: Runner) -> RepeatedAnovaResult:
+    batch, problem, grouped = panels.batch, anova.Problem(**panels.arrays), bool(panels.between)
+    panels.check_measures(problem.most_measures())
     summaries, roots = batch.floats(_SUMMARY.itemsize // 8), batch.floats(len(anova.EFFECTS), anova.N_ROOT_SUMS)
     named = summaries.view(_SUMMARY)[:, 0]
     epsilon_gg, epsilon_hf = named["epsilon"]["gg"], named["epsilon"]["hf"]
@@ -115,23 +121,13 @@ def _analyse(panels: Panels, grouped: bool, runner: Runner, argument: str) -> Re
         fields = _columns(effects[name]) | dict(zip(_PVALUES, pvalues[name], strict=False))
         return batch.build(AnovaEffect if name == "between" else WithinEffect, status, **fields)
 
-    n_incomplete = panels.n_seen - n_subjects
-
-    def explain(k: int, code: Status) -> str | None:
-        if code != Status.TOO_FEW:
-            return None
-        if not panels.n_seen[k]:
-            return "there are no rows" if panels.n_dropped is None or not panels.n_dropped[k] else "no row is complete"
-        if panels.n_measures[k] < 2:
-            return "within has one level" if panels.n_measures[k] else "no row is complete"
-        return f"{n_subjects[k]} of {panels.n_seen[k]} subjects have all {panels.n_measures[k]} measures"
-
+    factors = panels.between + panels.within
     return batch.finish(
         RepeatedAnovaResult,
         runner,
         status,
-        invalid=f"{argument} holds an infinite value",
-        explain=explain,
+        invalid=panels.invalid,
+        explain=partial(panels.explain, n_subjects),
         between=effect("between"),
         within=effect("within"),
         interaction=effect("interaction"),
@@ -140,10 +136,9 @@ def _analyse(panels: Panels, grouped: bool, runner: Runner, argument: str) -> Re
         mauchly_w=named["mauchly_w"],
         mauchly=batch.test(status, **_columns(named["mauchly"])),
         box_m=batch.test(status, **_columns(named["box_m"])),
-        n_subjects=n_subjects,
-        n_incomplete=n_incomplete,
-        n_dropped=n_incomplete if panels.n_dropped is None else panels.n_dropped,
+        **panels.counts(n_subjects),
         _roots=roots,
+        _effect_names=(*factors, ":".join(factors)) if grouped else factors,
     )
 
 

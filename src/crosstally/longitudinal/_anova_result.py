@@ -1,12 +1,13 @@
 """The results of `repeated_anova`, with the multivariate tests."""
 
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
 from .._core.batch import Batch
 from .._core.checks import check_choice
-from .._core.records import record
+from .._core.frames import long_frame
+from .._core.records import record, shared
 from .._core.results import Result, Test
 from .._core.types import Floats, PerFit, PerFitCount
 from .._inference.manova import FTest as FTest  # pickles of format 1 look for these two here
@@ -14,6 +15,13 @@ from .._inference.manova import ManovaTest as ManovaTest
 from .._inference.manova import f_tail as f_tail
 from .._inference.manova import manova_fields
 from .._kernels import anova
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_SHOWN = ("ss", "error_ss", "statistic", "df1", "df2", "pvalue", "pvalue_gg", "pvalue_hf", "pvalue_conservative")
+#: What is kept of each effect.
+LINE_COLUMNS = (*_SHOWN, "epsilon_gg")
 
 
 @record
@@ -51,6 +59,9 @@ class WithinEffect(AnovaEffect):
 class RepeatedAnovaResult(Result):
     """A repeated-measures analysis of variance. A test that needs a singular covariance matrix is NaN.
 
+    With several factors between subjects or within them, the tests are in `effect_frame`, and the
+    fields from `between` to `box_m` are None.
+
     Attributes
     ----------
     between : AnovaEffect or None
@@ -73,20 +84,41 @@ class RepeatedAnovaResult(Result):
     """
 
     between: AnovaEffect | None
-    within: WithinEffect
+    within: WithinEffect | None
     interaction: WithinEffect | None
-    epsilon_gg: PerFit
-    epsilon_hf: PerFit
-    mauchly_w: PerFit
-    mauchly: Test
-    box_m: Test
+    epsilon_gg: PerFit | None
+    epsilon_hf: PerFit | None
+    mauchly_w: PerFit | None
+    mauchly: Test | None
+    box_m: Test | None
     n_subjects: PerFitCount
     n_incomplete: PerFitCount
     n_dropped: PerFitCount
     #: Per effect, the dimensions of its multivariate test and sums over the roots of E^-1 H.
-    _roots: Floats
+    _roots: Floats | None
+    #: By the names of their factors; None in a result that was stored without them.
+    _effect_names: tuple[str, ...] | None = shared(default=None)
+    #: With several factors, ``(..., effects, LINE_COLUMNS)``.
+    _table: Floats | None = None
 
     _title = "Repeated-measures ANOVA"
+
+    def effect_frame(self) -> "pd.DataFrame":
+        """The analysis of variance, with a row per fit and effect.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The keys, then ``effect`` (its factors joined by ``:``, those between subjects first), ``ss``
+            (Type III), ``df1``, ``df2``, ``statistic``, ``pvalue``, ``epsilon_gg`` and ``pvalue_gg`` (NaN for
+            an effect between subjects), and ``eta2_partial``, which is ``ss`` over itself plus its error's.
+        """
+        lines = self._lines()
+        columns = {name: lines[name] for name in ("ss", "df1", "df2", "statistic", "pvalue", "epsilon_gg", "pvalue_gg")}
+        with np.errstate(all="ignore"):  # from F, which stays in range whatever the data's units
+            share = 1 / (1 + lines["df2"] / (lines["statistic"] * lines["df1"]))
+        columns["eta2_partial"] = np.where(lines["df1"] == 0, 0 * lines["statistic"], share)
+        return long_frame(self, {"effect": self._effect_names or list(self._effects())}, columns, {})
 
     def manova(
         self,
@@ -98,6 +130,8 @@ class RepeatedAnovaResult(Result):
         ``"between"`` tests that the groups have equal mean vectors. Roy's F is an upper bound, so
         its p-value is a lower one. The test is NaN where the error matrix is singular.
         """
+        if self._roots is None:
+            raise ValueError("manova needs one factor within subjects and at most one between; see effect_frame()")
         check_choice(effect, "effect", anova.EFFECTS)
         check_choice(statistic, "statistic", ("wilks", "pillai", "hotelling", "roy"))
         if getattr(self, effect) is None:
@@ -110,12 +144,19 @@ class RepeatedAnovaResult(Result):
         return {name: getattr(self, name) for name in anova.EFFECTS if getattr(self, name) is not None}
 
     def _row_axes(self) -> dict[str, Any]:
-        return {"effect": list(self._effects())}
+        return {"effect": list(self._effects()) if self._table is None else self._effect_names}
 
     def _row_columns(self) -> dict[str, Any]:
-        absent = np.full(self.batch_shape, np.nan)
-        names = ("ss", "error_ss", "statistic", "df1", "df2", "pvalue", "pvalue_gg", "pvalue_hf", "pvalue_conservative")
-        return {name: np.stack([getattr(e, name, absent) for e in self._effects().values()], -1) for name in names}
+        return {name: values for name, values in self._lines().items() if name in _SHOWN}
+
+    def _lines(self) -> dict[str, Floats]:
+        """Each of `LINE_COLUMNS`, ``(..., effects)``."""
+        if self._table is not None:
+            return dict(zip(LINE_COLUMNS, np.moveaxis(self._table, -1, 0), strict=True))
+        absent, effects = np.full(self.batch_shape, np.nan), self._effects()
+        lines = {name: [getattr(effect, name, absent) for effect in effects.values()] for name in _SHOWN}
+        lines["epsilon_gg"] = [absent if name == "between" else self.epsilon_gg for name in effects]
+        return {name: np.stack(values, -1) for name, values in lines.items()}
 
     def _fit_columns(self) -> dict[str, Any]:
         hidden = anova.EFFECTS + (("box_m",) if self.between is None else ())

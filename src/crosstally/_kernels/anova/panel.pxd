@@ -82,10 +82,10 @@ cdef inline Status find_groups(Panel* s, Subjects* subjects, const double* y, co
 
 cdef inline void rotate(Panel* s, const Subjects* subjects, const double* y, const double* helmert) noexcept nogil:
     """Fill in `values`, `means` and `noise`. helmert[j] is 1 / sqrt(j (j + 1))."""
-    cdef Py_ssize_t i, j, g, n = s.n, p = s.p
+    cdef Py_ssize_t i, j, n = s.n, p = s.p
     cdef const double* row
     cdef double* column
-    cdef double origin = NAN, scale = 1 / s.unit, root = sqrt(<double> p), squares = 0, total, value, mean
+    cdef double origin = NAN, scale = 1 / s.unit, root = sqrt(<double> p), squares = 0, total, value
     for i in range(n):
         row, column, total = y + subjects.kept[subjects.by_group[i]] * p, s.values + i, 0
         if isnan(origin):
@@ -97,6 +97,14 @@ cdef inline void rotate(Panel* s, const Subjects* subjects, const double* y, con
         column[(p - 1) * n] = (row[0] * scale - origin) * root + total / root
         squares += p * (row[0] * scale) * (row[0] * scale)
     s.noise = SQUARED_ROUNDING * (squares + dot(s.values, s.values, (p - 1) * n))
+    centre_groups(s)
+
+
+cdef inline void centre_groups(Panel* s) noexcept nogil:
+    """Move the groups' means out of `values`, and into `means`."""
+    cdef Py_ssize_t i, j, g, n = s.n, p = s.p
+    cdef double* column
+    cdef double origin, total, mean
     for j in range(p):
         column = s.values + j * n
         for g in range(s.n_groups):

@@ -43,14 +43,20 @@ cdef inline Effect f_test(const Panel* s, double ss, double error_ss, double df1
 
 
 cdef inline Epsilons sphericity(const Panel* s, const double* error, double trace) noexcept nogil:
-    cdef Py_ssize_t i, d = s.p - 1, df = s.n - s.n_groups
+    cdef Py_ssize_t i, d = s.p - 1
     cdef const double* row
-    cdef double squares = 0, kept
-    cdef Epsilons epsilon
+    cdef double squares = 0
     for i in range(d):
         row = error + i * s.p
         squares += 2 * dot(row, row, i) + row[i] * row[i]
-    kept = min(<double> d, trace * trace / squares)  # the df that the correction keeps
+    return epsilons_of(s, d, trace, squares)
+
+
+cdef inline Epsilons epsilons_of(const Panel* s, Py_ssize_t d, double trace, double squares) noexcept nogil:
+    """From the trace of the error matrix of d contrasts, and the sum of its squared entries."""
+    cdef Py_ssize_t df = s.n - s.n_groups
+    cdef Epsilons epsilon
+    cdef double kept = min(<double> d, trace * trace / squares)  # the df that the correction keeps
     epsilon.gg = kept / d
     epsilon.hf = min(1.0, ((df + 1) * kept - 2) / (d * (df - kept))) if kept < df else 1
     if df == 1:  # the estimate is 0 / 0
