@@ -77,8 +77,13 @@ def test_a_large_array_of_responses_is_asked_for_again(by, monkeypatch):
     assert_array_equal(fits.residuals(responses=Y), kept.residuals())
     with pytest.raises(ValueError, match=r"residuals\(responses="):
         fits.residuals()
-    with pytest.raises(ValueError, match="shape of predict"):
+    with pytest.raises(ValueError, match=r"shape \(240,\)"):
         fits[0].residuals(responses=Y)
+    assert_array_equal(fits[1].residuals(responses=Y[1]), kept[1].residuals())
+    labelled = pd.DataFrame(Y, ["b", "a"], [f"cell {i}" for i in range(240)])
+    fits = ct.mixed_model(RIGHT, DATA.set_axis(labelled.columns), responses=labelled, by=by)
+    assert_array_equal(fits.residuals(responses=labelled.iloc[::-1, ::-1]), kept.residuals())
+    assert_array_equal(fits[1].residuals(responses=labelled.loc["a"][::-1]), kept[1].residuals())
     named = ct.mixed_model(RIGHT, DATA.assign(a=Y[0], b=Y[1]), responses=["a", "b"], by=by)
     assert_array_equal(named.residuals(), kept.residuals())
 

@@ -9,7 +9,7 @@ import numpy as np
 from .._core.batch import Batch
 from .._core.runner import Runner
 from .._core.status import Status
-from .._core.types import Codes, Floats, Indices, Shape
+from .._core.types import Codes, Floats, Index, Indices, Shape
 from .causes import explain_rows
 from .frames import describe
 from .groups import Groups
@@ -50,6 +50,8 @@ class Source:
     titles: Mapping[str, str]
     #: Whether ``responses=`` lists columns, which have been copied into one array.
     named_responses: bool = False
+    #: The labels of the frame's rows, if it has any.
+    index: Index | None = None
 
 
 @dataclass(frozen=True)

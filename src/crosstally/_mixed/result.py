@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +13,7 @@ from .._core.runner import Runner
 from .._core.types import DataLike, Floats, Indices
 from .._inference.estimable import ORTHOGONAL
 from .._inference.reports import FormulaResult
-from .._input.arrays import as_floats
+from .._input.arrays import as_floats, has_labels
 from .._kernels import fitted as kernel
 from .._kernels import means
 from .rows import MAX_KEPT_RESPONSES, MixedRows
@@ -79,9 +79,9 @@ class ConditionalResult(FormulaResult):
         kind : {"response", "pearson"}
             ``y - mu``, or ``(y - mu) sqrt(weight / V(mu))``. The weight is a row's precision, its trials, or one
             over its known variance. As in lme4, neither is divided by the residual standard deviation.
-        responses : array_like in the shape of ``predict()``, optional
-            The responses that were fitted, by position. They are needed only where they came as an array of more
-            than 4,194,304 values, which a result does not copy.
+        responses : array_like or pandas frame, optional
+            The responses of these fits again, in all the input's rows; a frame or Series is matched by its labels.
+            They are needed only where they came as an array of more than 4,194,304 values, which is not copied.
         """
         pearson = check_choice(kind, "kind", ("response", "pearson")) == "pearson"
         rows = self._kept_rows("residuals")
@@ -90,7 +90,7 @@ class ConditionalResult(FormulaResult):
                 f"a result keeps no copy of more than {MAX_KEPT_RESPONSES:,} responses; "
                 "pass those of these fits again, as in residuals(responses=y) or result[i].residuals(responses=y[i])"
             )
-        y = rows.flat("y") if responses is None else rows.from_given(as_floats(responses, "responses"), "responses")
+        y = rows.flat("y") if responses is None else self._read_responses(rows, responses)
         with np.errstate(all="ignore"):  # in rows that were not used
             return rows.as_given(self._residuals(y, self._predictor(rows, True), pearson))
 
@@ -108,6 +108,20 @@ class ConditionalResult(FormulaResult):
         if self._rows is None:
             raise ValueError(f"this result was stored without its rows, which {method} needs; fit it again")
         return self._rows
+
+    def _read_responses(self, rows: MixedRows, responses: Any) -> Floats:
+        if has_labels(responses):
+            from .._input.alignment import reorder
+
+            rules: dict[str, Any] = {"lacking": "allow", "extra": "allow"}
+            responses = reorder(responses, rows.index, "responses", "the index of data", axis=-1, **rules)
+            keys = self.keys
+            if keys is not None and rows.response_of is not None and self._formula is not None:
+                firsts = np.unique(rows.response_of, return_index=True)[1]
+                keys = keys.droplevel(list(range(len(self._formula.by)))).take(firsts)
+            if np.ndim(responses) == 2:
+                responses = reorder(responses, keys, "responses", "the keys of the result", extra="allow")
+        return rows.from_given(as_floats(responses, "responses"), "responses")
 
     def _new_rows(self, data: DataLike, random: bool) -> "NewRows":
         from .new_rows import read_new_design, read_new_frame

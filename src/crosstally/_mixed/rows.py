@@ -9,7 +9,7 @@ import numpy as np
 
 from .._core.records import Record, record, shared
 from .._core.runner import Runner
-from .._core.types import Flags, Floats, Indices
+from .._core.types import Flags, Floats, Index, Indices
 
 if TYPE_CHECKING:
     from .._input.formula.terms import Terms
@@ -45,6 +45,8 @@ class MixedRows(Record):
     order: Indices | None = shared(default=None)
     #: With both ``by=`` and ``responses=``.
     response_of: Indices | None = None
+    #: The labels of the frame's rows, for responses that are given again.
+    index: Index | None = shared(default=None)
 
     @cached_property
     def places(self) -> Indices:
@@ -80,16 +82,16 @@ class MixedRows(Record):
         lead = values.shape[:-1]
         if self.n_keyed is None:
             return values.reshape(*lead, *np.shape(self.sizes), self.n_rows)
-        shape, cells = self._cells()
+        shape, cells = self._cells(np.shape(self.sizes) == (self.n_keyed,))
         table = np.full((*lead, *shape), np.nan)
         table[(slice(None),) * len(lead) + cells] = values
         return table
 
     def from_given(self, values: Floats, argument: str) -> Floats:
-        """The inverse of `as_given`."""
-        shape, cells = ((*np.shape(self.sizes), self.n_rows), ...) if self.n_keyed is None else self._cells()
+        """The inverse of `as_given`, but from all the input's rows, also for a part of a batch."""
+        shape, cells = ((*np.shape(self.sizes), self.n_rows), ...) if self.n_keyed is None else self._cells(True)
         if values.shape != shape:
-            raise ValueError(f"{argument} must have the shape of predict(), {shape}, not {values.shape}")
+            raise ValueError(f"{argument} must have the shape {shape}, with all of data's rows, not {values.shape}")
         return values[cells].ravel()
 
     def _positions(self, starts: Indices) -> slice | Indices:
@@ -98,13 +100,13 @@ class MixedRows(Record):
             return slice(starts[0], starts[0] + self.places[-1])
         return self.spread(shifts) + np.arange(self.places[-1])
 
-    def _cells(self) -> tuple[tuple[int, ...], tuple[Indices, ...]]:
-        """Under ``by=``, the shape of an answer and each flat value's place there. A part has its own rows only."""
+    def _cells(self, all_rows: bool) -> tuple[tuple[int, ...], tuple[Indices, ...]]:
+        """Under ``by=``, the shape of an answer and each flat value's place there: among all rows, or the fits' own."""
         rows = (np.arange(self.n_rows) if self.order is None else self.order)[
             self._positions(np.ravel(self.starts["X"]))
         ]
         width = self.n_rows
-        if np.shape(self.sizes) != (self.n_keyed,):
+        if not all_rows:
             shown, rows = np.unique(rows, return_inverse=True)
             width = len(shown)
         if self.response_of is None or not np.ndim(self.sizes):
@@ -156,6 +158,7 @@ def keep_rows(rows: "Observations", factors: Sequence["RandomFactor"], n_dropped
         n_rows=rows.n_rows,
         n_keyed=rows.batch.size if keyed else None,
         order=rows.order,
+        index=None if source is None or rows.responses is None else source.index,
         response_of=None if many is None else np.arange(rows.batch.size) % max(many, 1),
     )
 

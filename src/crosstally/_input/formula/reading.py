@@ -85,7 +85,7 @@ def read_frame(
         | {argument: Column(groups.sort_codes(found), starts, found.lazy_levels) for argument, found in timed.items()},
         frame.n_rows,
         None if many is None else many.shape,
-        Source(groups, design, census, panel.by, numbers.get("offset"), titles, many is not None and many.named),
+        Source(groups, design, census, panel.by, numbers.get("offset"), titles, bool(many and many.named), frame.index),
     )
 
 
