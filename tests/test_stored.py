@@ -70,7 +70,7 @@ def test_pickles_name_no_private_module():
     others = ct.Status.OK, ct.FitWarning(), ct.FitError(), ct.DataWarning()
     names = names_in_pickle([small_results(), others])
     assert {("crosstally", name) for name in ("KappaResult", "Tables", "Status", "FitError")} <= names
-    ours = {module for module, name in names if module.startswith("crosstally") and name != "Terms"}
+    ours = {module for module, name in names if module.startswith("crosstally")}
     assert ours == {"crosstally", "crosstally.stored"}
 
 

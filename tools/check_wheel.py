@@ -14,12 +14,13 @@ def modules(folder):
 
 
 paths = ["baseline", "avx2", "avx512"] if "x86_64" in wheel.name else ["baseline", "neon"]
-kernels = {path.stem for path in source.glob("crosstally/_kernels/*.pyx")}
+kernels = {path.stem for path in source.glob("crosstally/_kernels/*/*.pyx")}
 wanted = [
     path for pattern in ("*.py", "*.pyi", "*.csv", "py.typed") for path in source.glob(f"crosstally/**/{pattern}")
 ]
 
 faults = [] if "manylinux" in wheel.name else ["it is not a manylinux wheel"]
+faults += [] if kernels else ["no kernel sources were found to check it against"]
 faults += [f"{path} lacks {sorted(lost)}" for path in paths if (lost := kernels - modules("_kernels") - modules(path))]
 faults += [f"{name} has no stub" for name in kernels if PurePosixPath(f"crosstally/_kernels/{name}.pyi") not in files]
 faults += [f"{path.name} is missing" for path in wanted if PurePosixPath(path.relative_to(source)) not in files]

@@ -11,7 +11,8 @@ import pytest
 import crosstally as ct
 
 PACKAGE = Path(ct.__file__).parent
-KERNELS = PACKAGE / "_kernels"
+# A wheel holds no Cython sources, so they are read beside the tests.
+KERNELS = Path(__file__).parents[2] / "src" / "crosstally" / "_kernels"
 
 #: From the bottom up. Whatever is not named here is a family of public functions.
 LAYERS = ["_kernels", "_core", "_input", "_inference", "_mixed", "tables", "a family", "datasets", "plot", "dask"]
@@ -20,7 +21,7 @@ SHARED_FOLDERS = ["common", "linalg", "rows", "glm", "optim"]
 #: Modules that only say where a class in an old pickle has gone. Nothing imports them.
 OLD_HOMES = {"_core.formulas"}
 
-needs_sources = pytest.mark.skipif(not any(KERNELS.glob("*/*.pyx")), reason="a wheel holds no Cython sources")
+needs_sources = pytest.mark.skipif(not any(KERNELS.glob("*/*.pyx")), reason="the tests were copied without the sources")
 
 
 def python_imports():

@@ -12,8 +12,8 @@ import pytest
 from crosstally import _kernels
 
 KERNELS = Path(_kernels.__file__).parent
-SOURCES = sorted(KERNELS.glob("*/*.pyx"))
-# A wheel has no sources, and a working tree may keep the build of a kernel that is gone.
+SOURCES = sorted((Path(__file__).parents[2] / "src" / "crosstally" / "_kernels").glob("*/*.pyx"))
+# The tests may run without the sources, and a working tree may keep the build of a kernel that is gone.
 BUILT = sorted(path.stem for path in SOURCES) or sorted(
     found.name for found in pkgutil.iter_modules(_kernels.__path__) if not (found.ispkg or found.name.startswith("_"))
 )
