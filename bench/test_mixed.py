@@ -33,6 +33,24 @@ def test_cell_expression(versus, form, goal):
     assert_allclose(ours.se, np.transpose(theirs["se"]), 1e-4)
 
 
+def test_donors_crossed_with_batches(versus):
+    peer, rng = pytest.importorskip("flash_mm"), np.random.default_rng(1)
+    y, X, donor = cell_expression(200, 30_000)
+    batch = rng.integers(0, 8, len(donor))
+    y += rng.normal(0, 0.3, (len(y), 8))[:, batch]
+    Z = np.hstack([np.eye(25)[donor], np.eye(8)[batch]])
+    seconds, theirs = best_time(lambda: peer.lmmfit(y, X, Z, d=[25, 8]), 3)
+    ours = versus(
+        "REML, genes of 30,000 cells from 25 donors in 8 batches",
+        lambda: ct.variance_components(y, X, random=[donor, batch]),
+        fits=len(y),
+        peer="FLASH-MM",
+        peer_seconds=seconds / len(y),
+        rounds=3,
+    )
+    assert_allclose(ours.variance, np.transpose(theirs["theta"]), 1e-4)
+
+
 @pytest.mark.parametrize(("subjects", "visits", "goal"), [(18, 10, 40), (100, 5, None)])
 def test_growth_curves(versus, subjects, visits, goal):
     peer = pytest.importorskip("glmm")

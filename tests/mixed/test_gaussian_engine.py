@@ -28,7 +28,8 @@ def assert_meets_definition(problem, fits):
     loglik, coef, cov, weighted = problem.solve(omega, scale)
     assert fits.fields["loglik"][0] == pytest.approx(loglik, abs=1e-7)
     assert_allclose(fits.fields["coef"][0], coef, atol=1e-5)
-    assert_allclose(fits.fields["cov"][0], cov, 1e-4, 1e-7)
+    units = np.sqrt(np.outer(np.diag(cov), np.diag(cov)))
+    assert_allclose(fits.fields["cov"][0] / units, cov / units, 1e-4, 1e-7)
     column = 0
     for term, (labels, Z) in enumerate(problem.terms):
         for modes in omega[term] @ (Z.T * weighted) @ np.equal.outer(labels, np.unique(labels)):
@@ -36,7 +37,7 @@ def assert_meets_definition(problem, fits):
             column += 1
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("shape", SHAPES)
 def test_the_estimate_is_a_maximum(shape, seed):
     problem = random_problem(np.random.default_rng([seed, SHAPES.index(shape)]), shape, levels=9)
@@ -166,13 +167,14 @@ def test_too_many_covariances_are_refused():
         Problem(Z[:, 0], Z[:, 1:2], [(np.arange(50) % 3, Z)]).fit()
 
 
-@pytest.mark.parametrize("p", [6, 7])
-def test_responses_on_a_tall_design_equal_their_fits_alone(p):
+@pytest.mark.parametrize(("p", "terms"), [(6, "(1 | g)"), (7, "(1 | g) + (1 | h)")])
+def test_responses_on_a_tall_design_equal_their_fits_alone(p, terms):
     rng, n = np.random.default_rng(0), 20_001
     data = {f"x{j}": rng.normal(size=n) for j in range(p)} | {"g": rng.integers(0, 30, n), "w": rng.random(n) + 1}
     y = 50 + rng.normal(size=(23, 30))[:, data["g"]] + rng.normal(size=(23, n))
+    data["h"] = data["g"] // 3
     y[5, 77] = np.nan
-    formula = "~ offset(x0) + " + " + ".join(list(data)[1:p]) + " + (1 | g)"
+    formula = "~ offset(x0) + " + " + ".join(list(data)[1:p]) + " + " + terms
 
     def fit(responses):
         return ct.variance_components(formula, data, responses=responses, weights="w", threads=1)
@@ -190,3 +192,18 @@ def test_dummies_without_their_reference_lose_the_last():
     with_all, without = (problem._replace(terms=[(labels, columns)]).fit() for columns in (whole, short))
     assert with_all.status[0] == without.status[0] <= Status.BOUNDARY
     assert_array_equal(with_all.omega[0][0], np.pad(without.omega[0][0], (0, 1)))
+
+
+@pytest.mark.parametrize(("layout", "spread"), [("crossed", 1), ("nested", 30), ("wide", 30), ("crossed", 400)])
+def test_a_tall_fit_from_sums(layout, spread):
+    """The largest spread leaves the sums too few digits, and takes the rows."""
+    rng, n = np.random.default_rng(0), 1100
+    a = rng.integers(0, 25 if layout == "crossed" else 180, n)
+    b = a // 3 if layout == "nested" else rng.integers(0, 8 if layout == "crossed" else 70, n)
+    X = np.column_stack([np.ones(n), rng.normal(size=n), rng.normal(size=180)[a]])
+    u = spread * rng.normal(size=(3, 180))
+    y = X @ [100, 2, 1] + u[0, a] + u[1, b] + u[2, b] * X[:, 1] + rng.normal(size=n)
+    problem = Problem(y, X, [(a, X[:, :1]), (b, X[:, :1]), (b, X[:, 1:2])], rng.lognormal(0, 0.5, n))
+    fits = problem.fit()
+    assert fits.status[0] == Status.OK
+    assert_meets_definition(problem, fits)

@@ -105,7 +105,7 @@ cdef inline Status ascend(Ascent* ascent, const Point* known) noexcept nogil:
     now.iterations = 0
     while not interrupted(ascent.arena):
         if not ascent.boundedness.checked and is_running_away(now):
-            if likelihood.blocks:  # they cannot tell
+            if not likelihood.response.has_rows:  # its sums cannot tell
                 break
             if is_unbounded(&ascent.boundedness):
                 return UNDEFINED

@@ -6,9 +6,12 @@ It may be run again on one pattern whenever the weights, X or the components' va
 from libc.stdint cimport uint8_t
 
 from common.arena cimport Arena, take_doubles, take_flags
-from common.runs cimport fill
+from common.runs cimport add_multiple, fill
+from linalg.dense cimport dot
 from linalg.padded cimport padded, padded_add
-from mixed.coupling cimport Coupling, OuterSums, form_coupling, lay_out_values, sum_outer_products
+from mixed.coupling cimport (
+    Coupling, OuterSums, form_coupling, lay_out_values, subtract_from_absorbed, sum_outer_products, sum_to_retained,
+)
 from mixed.design cimport Component, Design, add_by_level, entry, fixed_column, weighted_dot
 from mixed.pattern cimport Pattern, dense_row, diagonal_place, place_from_end, place_of
 
@@ -133,3 +136,26 @@ cdef inline void cross_rows(const CrossProducts* products, const double* values,
         add_by_level(design, i, values, out + pattern.first[i])
     for i in range(design.p):
         out[pattern.first_fixed + i] = weighted_dot(design, values, fixed_column(design, i))
+
+
+cdef inline void multiply_products(const CrossProducts* products, const double* effects, double* spare,
+                                   double* out) noexcept nogil:
+    """What `cross_rows` gives for the rows [Z X] effects, without them. `spare` is a vector over the effects."""
+    cdef const Pattern* pattern = products.pattern
+    cdef const double* row
+    cdef Py_ssize_t i, j, e, first = pattern.first_absorbed, retained = pattern.size.retained
+    fill(out, pattern.length, 0)
+    subtract_from_absorbed(&products.coupling, effects, out + first)
+    for i in range(first, pattern.length):
+        out[i] = products.squares[i] * effects[i] - out[i]
+        spare[i] = out[i] * products.inverse_squares[i - first]
+    sum_to_retained(&products.coupling, spare + first, out)
+    for i in range(pattern.n_sparse):
+        for e in range(pattern.columns.start[i], pattern.columns.start[i + 1]):
+            j = pattern.columns.index[e]
+            out[i] += products.within[e] * effects[j]
+            out[j] += products.within[e] * effects[i] if j > i else 0
+    for i in range(pattern.n_sparse, retained):
+        row = products.within + dense_row(pattern, i) + i
+        out[i] += dot(row, effects + i, retained - i)
+        add_multiple(out + i + 1, effects[i], row + 1, retained - i - 1)

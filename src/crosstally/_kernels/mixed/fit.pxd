@@ -3,8 +3,9 @@
 A fit that has the last one's rows and levels keeps its analysis, and one that also has its weights and X keeps the
 cross-products. What is kept has the bits that doing it again would give, so a batch still equals its fits alone.
 
-With one grouping factor the search runs on `blocks`. They only take fits that they can finish with digits to spare,
-and leave all others to the sparse equations.
+Where it can, a fit reads its response once, into sums, and its search never sees a row: on `blocks` if it has one
+grouping factor, and on the sparse equations if it is tall. Unless that ends with digits to spare, it is made again from
+the rows.
 """
 
 from libc.math cimport INFINITY, NAN, sqrt
@@ -32,8 +33,8 @@ from mixed.point cimport Point, copy_position, lay_out_point, profile
 from mixed.reading cimport (
     Reader, Source, lay_out_reader, read_levels, read_numbers, read_response, same_labels, same_numbers, select_rows,
 )
-from mixed.search cimport Search, lay_out_search, maximise
-from mixed.solution cimport Response
+from mixed.search cimport EXACT_BLOCK, Search, has_spare_df, lay_out_search, maximise
+from mixed.solution cimport Response, take_up_sums
 from mixed.standard_form cimport (
     Units, find_constant, lay_out_units, measure_response, standardise_design, standardise_response,
 )
@@ -43,12 +44,15 @@ from rows.constraints cimport Columns
 
 
 cdef extern from *:
-    # Blocks take sums of squares as differences. They are used where the residual's is at least this share of what
-    # it is taken from, which leaves ten digits.
+    # Without rows, sums of squares are differences. The residual's must be this share of what it is taken from, which
+    # leaves ten digits.
     const double LEAST_RESIDUAL "1e-5"
     # With wide terms the end of the last step is evaluated in any case. So that step may be this long, in standard
     # errors: Newton's method leaves about its square.
     const double LAST_STEP "1e-4"
+
+cdef enum:
+    TALL = 1000  # rows; with fewer, the passes that sums would save are a small part of a fit on the sparse equations
 
 cdef enum Method:
     REML
@@ -96,10 +100,10 @@ cdef struct Fit:  # its parts point at one another, so it is never copied
     bint reusable        # the model stands for all the rows of `last`
     bint weighed         # and so do its cross-products
     Model model
-    bint has_blocks
+    bint has_blocks, takes_sums
     Blocks blocks
     BlockEquations block_equations
-    double* weighted     # for blocks: the response by row,
+    double* weighted     # for sums: the response by row,
     double* on_x         # and on X
     Lookahead ahead      # the caller sets its `upcoming`
     Likelihood likelihood
@@ -146,6 +150,7 @@ cdef inline void lay_out_estimation(Arena* arena, Fit* fit) noexcept nogil:
         lay_out_blocks(arena, &fit.blocks, &model.design, &fit.terms, n, p, fit.options.most_columns,
                        model.pattern.size.absorbed)
         lay_out_block_equations(arena, &fit.block_equations, &fit.blocks, &model.pattern)
+    if fit.takes_sums:
         lay_out_lookahead(arena, &fit.ahead, p)
         fit.weighted, fit.on_x = take_doubles(arena, padded(n)), take_doubles(arena, p)
     if fit.options.satterthwaite:
@@ -170,9 +175,10 @@ cdef inline Status run_fit(Fit* fit, Source* source, bint new_columns) noexcept 
         return status
     fit.likelihood.restricted, fit.likelihood.saturated = fit.options.method != ML, False
     fit.likelihood.axes, fit.likelihood.known = fit.terms.identity, 0
-    if fit.has_blocks and fits_on_blocks(fit):
+    if fit.takes_sums and fits_from_sums(fit):
         return OK
     fit.likelihood.axes, fit.likelihood.blocks, fit.estimate.confounded = fit.terms.identity, NULL, -1
+    fit.response.has_rows = True
     varies = standardise_response(design, &fit.units, &fit.response)
     if not varies:  # with known variances that is an ordinary fit
         fill(fit.response.y, design.stride, 0)
@@ -190,32 +196,47 @@ cdef inline double known_variance(const Fit* fit) noexcept nogil:
     return 1 / (fit.units.weight * fit.units.response * fit.units.response) if fit.options.known_variances else 0
 
 
-cdef inline bint fits_on_blocks(Fit* fit) noexcept nogil:
+cdef inline bint fits_from_sums(Fit* fit) noexcept nogil:
     cdef const Design* design = &fit.model.design
     cdef bint projected = fit.reusable and project_ahead(&fit.ahead, design, &fit.units, fit.reader.offset, fit.on_x)
     cdef double residual, whole = measure_response(design, &fit.units, fit.response.y, fit.weighted, fit.on_x, projected)
     if not 0 < LEAST_RESIDUAL * whole < design.n:
         return False
-    fit.likelihood.blocks, fit.likelihood.known = &fit.block_equations, known_variance(fit)
-    residual = reduce_response(&fit.blocks, fit.weighted, fit.on_x, fit.units.response)
-    if fit.options.known_variances:
-        residual = design.n * fit.likelihood.known
-    elif fit.blocks.df <= 0:
-        return False
-    return residual > LEAST_RESIDUAL * whole and estimate_by_likelihood(fit) == OK
+    fit.likelihood.blocks, fit.likelihood.known, fit.response.has_rows = NULL, known_variance(fit), False
+    if fit.has_blocks:
+        fit.likelihood.blocks = &fit.block_equations
+        residual = reduce_response(&fit.blocks, fit.weighted, fit.on_x, fit.units.response)
+        if not (fit.options.known_variances or (fit.blocks.df > 0 and residual > LEAST_RESIDUAL * whole)):
+            return False
+    else:
+        weigh_once(fit)
+        take_up_sums(&fit.model.solver, &fit.response, fit.weighted, fit.on_x, fit.units.response)
+    return estimate_by_likelihood(fit) == OK and design.n * fit.estimate.variance[design.k] > LEAST_RESIDUAL * whole
+
+
+cdef inline bint is_tall(const Fit* fit) noexcept nogil:
+    """Whether a search on the sparse equations can do without rows. Turning axes and backfitting need them."""
+    cdef const Design* design = &fit.model.design
+    return (design.n >= TALL and has_spare_df(design, &fit.terms) and not fit.terms.correlated
+            and fit.model.pattern.size.dense <= EXACT_BLOCK)
+
+
+cdef inline void weigh_once(Fit* fit) noexcept nogil:
+    """The sparse equations wait for that until a fit needs them."""
+    if not fit.weighed:
+        reweight_model(&fit.model)
+    fit.weighed = True
 
 
 cdef inline void take_up_response(Fit* fit) noexcept nogil:
-    """In the sparse equations, which are not weighed until a fit needs them."""
+    """With its rows."""
     cdef double theta[MAX_COMPONENTS]
     if fit.terms.correlated:
         fill(theta, fit.model.design.k, 0)
         turn_model(&fit.likelihood, theta)
-        return
-    if not fit.weighed:
-        reweight_model(&fit.model)
-    fit.weighed = True
-    cross_rows(&fit.model.products, fit.response.y, fit.response.products)
+    else:
+        weigh_once(fit)
+        cross_rows(&fit.model.products, fit.response.y, fit.response.products)
 
 
 cdef inline void read_terms(Fit* fit, Source* source) noexcept nogil:
@@ -249,13 +270,15 @@ cdef inline Status prepare_model(Fit* fit, Source* source, bint new_columns) noe
     if not analysed:
         fit.arena.used, fit.has_blocks = fit.rows_end, has_likelihood(&fit.options) and has_one_factor(design)
         analyse(fit.arena, &fit.model.pattern, design, 0)
+        fit.takes_sums = fit.has_blocks or (has_likelihood(&fit.options) and is_tall(fit))
         lay_out_estimation(fit.arena, fit)
         if overrun(fit.arena):
             return NOT_CONVERGED
-    if fit.has_blocks:
+    if fit.takes_sums:
         find_constant(design, &fit.units, fit.weighted)
-        reduce_design(&fit.blocks)
         forget_responses(&fit.ahead)
+    if fit.has_blocks:
+        reduce_design(&fit.blocks)
     fit.last, fit.reusable, fit.weighed = source[0], design.n == source.rows.n, False
     return OK
 

@@ -251,7 +251,7 @@ cdef Py_ssize_t work_size(Problem problem, const Sizes* most, bint fitting) noex
     lay_out_coupling(&arena, &fit.model.pattern)
     if fitting:
         lay_out_fill(&arena, &fit.model.pattern)
-        fit.has_blocks = has_likelihood(&problem.options)  # any fit may be left with one factor
+        fit.has_blocks = fit.takes_sums = has_likelihood(&problem.options)  # any fit may be left with one factor
         lay_out_estimation(&arena, &fit)
         if problem.copies() > 1:
             count_stacked(&arena, most[0])

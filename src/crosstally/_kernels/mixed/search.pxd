@@ -79,12 +79,18 @@ cdef inline Py_ssize_t least_df(const Design* design, const Terms* terms) noexce
     return df + max(intercepts - 1, 0)
 
 
+cdef inline bint has_spare_df(const Design* design, const Terms* terms) noexcept nogil:
+    """Many pull the search towards an exact fit, if there is one, and it is noticed on the way."""
+    cdef Py_ssize_t df = least_df(design, terms)
+    return df >= FEW_DF and 4 * df >= design.n
+
+
 cdef inline Py_ssize_t fewest_levels(const Design* design) noexcept nogil:
     return design.random[design.k - 1].n_levels if design.k else design.n
 
 
 cdef inline Status maximise(Search* search, Identification* identification, Py_ssize_t extra_starts) noexcept nogil:
-    """On blocks, any answer but OK only means that the sparse equations must decide."""
+    """For a response without rows, any answer but OK only means that they must decide."""
     cdef Ascent* ascent = &search.ascent
     cdef Likelihood* likelihood = ascent.likelihood
     cdef const Design* design = &likelihood.model.design
@@ -94,10 +100,9 @@ cdef inline Status maximise(Search* search, Identification* identification, Py_s
     likelihood.exact = likelihood.blocks != NULL or likelihood.model.pattern.size.dense <= EXACT_BLOCK
     ascent.boundedness.checked, ascent.boundedness.certain = likelihood.known > 0, True
     ascent.careful, ascent.now.iterations, search.best.iterations = -1, 0, 0
-    # Many spare df pull the search towards an exact fit, if there is one, and it is noticed on the way.
     if likelihood.known:
         df = fewest_levels(design) - design.p  # what the rows say of the residual's variance is not needed
-    elif df < FEW_DF or 4 * df < design.n:
+    elif not has_spare_df(design, likelihood.terms):
         if not likelihood.blocks and is_unbounded(&ascent.boundedness):
             return UNDEFINED if is_identified(identification, likelihood) else SINGULAR
         df = likelihood.blocks.blocks.df if likelihood.blocks else ascent.boundedness.df

@@ -1,19 +1,19 @@
 """Stage 4, `solve`: the effects, from factored equations.
 
-A response enters only through its cross-products, unless the equations are so ill-conditioned that the solution
-must be refined against the rows.
+A response enters only through its cross-products. Where the equations are ill-conditioned the solution is refined,
+against the rows if the response has any.
 """
 
 from libc.math cimport fabs
 
 from common.arena cimport Arena, take_doubles
 from common.lanes cimport LANES, lane
-from common.runs cimport copy, fill
+from common.runs cimport add_multiple, copy, fill
 from linalg.dense cimport dot
-from linalg.padded cimport combine_rows, multiply_each, padded, padded_add
+from linalg.padded cimport combine_rows, multiply_each, padded, padded_add, padded_scale
 from mixed.coupling cimport subtract_from_absorbed, sum_to_retained
-from mixed.cross_products cimport cross_rows
-from mixed.design cimport Design, fixed_column, subtract_effects, weighted_dot
+from mixed.cross_products cimport cross_rows, multiply_products
+from mixed.design cimport Component, Design, entry, fixed_column, subtract_effects, weighted_dot
 from mixed.equations cimport Equations, subtract_column
 from mixed.pattern cimport Pattern
 
@@ -31,6 +31,7 @@ cdef struct Response:
     double* products  # [Z X]'Wy
     double squares    # y'Wy
     double rounding   # a sum of squares this small is zero
+    bint has_rows     # `y` is in standard form too, so that an exact fit can be told
 
 
 cdef struct Solver:
@@ -80,7 +81,10 @@ cdef inline double solve_effects(Solver* solver, const Response* response, doubl
     if not refine:
         return response.squares - dot(response.products, effects, length)
     for _ in range(MOST_REFINEMENTS):
-        squares = find_shortfall(solver, response.y, effects)
+        if response.has_rows:
+            squares = find_shortfall(solver, response.y, effects)
+        else:
+            squares = find_shortfall_of_sums(solver, response, effects)
         solve(solver, solver.shortfall, solver.correction)
         padded_add(effects, 1, solver.correction, length)
         if fabs(dot(solver.shortfall, solver.correction, length)) <= REFINED * squares:
@@ -104,3 +108,34 @@ cdef inline double find_shortfall(Solver* solver, const double* y, const double*
         solver.shortfall[i] -= eq.penalty[i] * effects[i]
         penalised += eq.penalty[i] * effects[i] * effects[i]
     return weighted_dot(design, solver.residual, solver.residual) + penalised
+
+
+cdef inline double find_shortfall_of_sums(Solver* solver, const Response* response,
+                                          const double* effects) noexcept nogil:
+    """The same from the cross-products. The sum is a difference, but the error of the effects enters it only squared."""
+    cdef const Equations* eq = solver.eq
+    cdef Py_ssize_t i, length = eq.pattern.length
+    multiply_products(eq.products, effects, solver.reduced, solver.shortfall)
+    for i in range(length):
+        solver.shortfall[i] = response.products[i] - solver.shortfall[i] - eq.penalty[i] * effects[i]
+    return response.squares - dot(response.products, effects, length) - dot(solver.shortfall, effects, length)
+
+
+cdef inline void take_up_sums(Solver* solver, Response* response, const double* weighted, const double* on_x,
+                              double unit) noexcept nogil:
+    """From Wy, the response (y - X on_x) / unit, which must be orthogonal to X with a mean square of 1."""
+    cdef const Pattern* pattern = solver.eq.pattern
+    cdef const Design* design = solver.eq.products.design
+    cdef double* products = response.products
+    cdef Py_ssize_t f, i
+    cdef Component component
+    fill(solver.correction, pattern.length, 0)
+    add_multiple(solver.correction + pattern.first_fixed, -1, on_x, design.p)
+    multiply_products(solver.eq.products, solver.correction, solver.reduced, products)
+    for f in range(design.k):
+        component = design.random[f]
+        for i in range(design.n):
+            products[pattern.first[f] + component.level[i]] += weighted[i] * entry(component, i)
+    fill(products + pattern.first_fixed, design.p, 0)
+    padded_scale(products, pattern.length, 1 / unit)
+    response.squares, response.has_rows = design.n, False
