@@ -45,7 +45,7 @@ class FormulaResult(RegressionResult):
             The statistic is the chi-squared of car's ``Anova``, and ``df2`` is infinite; under small-sample
             inference it is that over ``df``, an F. A fit that lacks a level tests the levels that it has.
         """
-        terms = [term for term in self._fitted_formula("term_tests").terms.terms if term.factors]
+        terms = self._tested_terms()
         batch, good = Batch.of(self), self._flat(self.ok)
         columns = {name: batch.floats(len(terms)) for name in JointTests._fields}
         for i, term in enumerate(terms):
@@ -103,7 +103,7 @@ class FormulaResult(RegressionResult):
             if whole_key:
                 fits, rows = fit_of_each_row(frame, self.keys, held), np.arange(frame.n_rows)
             else:
-                fits, rows = _pair_by_part_of_key(frame, self.keys, held)
+                fits, rows = pair_by_part_of_key(frame, self.keys, held)
             found = self._combine_by_fit(design[rows], fits)
             self._warn_of_shares(found.lone_share, lambda pair: name(rows[pair]))
             columns = self._limits(found, offset[rows], level, scale)
@@ -148,6 +148,10 @@ class FormulaResult(RegressionResult):
     def _link(self) -> str:
         """For a family to override."""
         return "identity"
+
+    def _tested_terms(self) -> list["Term"]:
+        """With the positions of their coefficients as their columns."""
+        return [term for term in self._fitted_formula("term_tests").terms.terms if term.factors]
 
     def _fitted_formula(self, method: str) -> "FittedFormula":
         if self._formula is None:
@@ -203,7 +207,7 @@ class FormulaResult(RegressionResult):
         return long_frame(self, axis, shaped, {})
 
 
-def _pair_by_part_of_key(frame: "Frame", keys: "pd.MultiIndex", held: list[ColumnName]) -> tuple[Indices, Indices]:
+def pair_by_part_of_key(frame: "Frame", keys: "pd.MultiIndex", held: list[ColumnName]) -> tuple[Indices, Indices]:
     """Each fit with each row that has its values in the columns `held`, fit after fit."""
     from .._input.joins import fit_of_each_row
 

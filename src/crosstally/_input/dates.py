@@ -26,13 +26,17 @@ class Reading(NamedTuple):
     values: np.ndarray
     #: What else the text could mean; it ends a sentence that begins with the column.
     doubt: str = ""
+    #: The values in a day, or in one of the numbers that the text spells; None if their distances mean nothing.
+    unit: int | None = 1
 
 
 def read_dates(texts: pd.Series) -> Reading | None:
     """None unless every text is a date, a clock time or both, and all the dates are spelt in one way."""
     if re.fullmatch(_ISO, texts.iloc[0]) and texts.str.fullmatch(_ISO).all():
         stamps = pd.to_datetime(texts, format="ISO8601", utc=True, errors="coerce")
-        return None if stamps.hasnans else Reading(stamps.dt.tz_localize(None).to_numpy().view(np.int64))
+        instants = stamps.dt.tz_localize(None).to_numpy()
+        day = int(np.timedelta64(1, "D") // np.timedelta64(1, np.datetime_data(instants.dtype)[0]))  # type: ignore[call-overload]
+        return None if stamps.hasnans else Reading(instants.view(np.int64), unit=day)
     fields = texts.astype(object).str.lower().str.extract(_STAMP)
     codes, dates = pd.factorize(fields["date"])
     if (codes < 0).any():
@@ -42,7 +46,7 @@ def read_dates(texts: pd.Series) -> Reading | None:
     clock = _read_clock(fields, dated)
     if days is None or clock is None:
         return None
-    return Reading(days.values[codes] * (86_400 * _MICROSECONDS) + clock, days.doubt)
+    return Reading(days.values[codes] * (86_400 * _MICROSECONDS) + clock, days.doubt, 86_400 * _MICROSECONDS)
 
 
 def _read_clock(fields: pd.DataFrame, dated: bool) -> np.ndarray | None:

@@ -53,6 +53,8 @@ class Frame:
         self._values: dict[Hashable, Values] = {}
         self._numbers: dict[Hashable, Floats] = {}
         self._labels: dict[Hashable, Labels] = {}
+        #: What stands for a column as a response, where that holds categories.
+        self.category_codes: dict[Hashable, Floats] = {}
         #: The labels of the rows, which only pandas has.
         self.index: pd.Index | None = data.index if isinstance(data, pd.DataFrame) else None
         self.columns, self.n_rows, self._fetch = _open(data)

@@ -48,7 +48,7 @@ def read_responses(responses: Any, frame: Frame) -> Responses:
         keys = pd.Index(names, name="response", tupleize_cols=False)
         values = np.empty((len(names), frame.n_rows))
         for row, name in zip(values, names, strict=True):
-            row[:] = frame.numbers(name, "responses")
+            row[:] = frame.category_codes[name] if name in frame.category_codes else frame.numbers(name, "responses")
         return Responses(values, (len(names),), _distinct(keys), named=True)
 
     keys = None

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._core.status import warn
+from .._core.types import Floats
 from .dates import Reading, read_dates
 from .labels import Labels, batch_labels
 
@@ -45,6 +46,25 @@ def order_times(labels: Labels, argument: str, doubts: list[str] | None = None) 
     _, first, ranks = np.unique(reading.values, return_index=True, return_inverse=True)
     timed = labels.recoded(ranks, labels.levels[first])
     return Labels(timed.compact, timed.lazy_levels, True, True, complete=timed.complete)
+
+
+def time_values(levels: pd.Index, argument: str, needs: str) -> Floats:
+    """The levels of a time as numbers, for `needs`, which takes their distances. Dates and durations are in days."""
+    kind = levels.inferred_type
+    if kind == "string":
+        reading = _read(levels) if len(levels) > 1 else Reading(np.zeros(1))
+        if reading is not None and reading.unit is not None:
+            return np.asarray(reading.values / reading.unit, np.float64)
+    elif kind in ("date", "datetime", "datetime64", "period"):
+        dates = pd.to_datetime(levels.to_timestamp() if isinstance(levels, pd.PeriodIndex) else levels, utc=True)
+        return (dates.tz_localize(None).to_numpy() - np.datetime64(0, "D")) / np.timedelta64(1, "D")
+    elif kind in ("time", "timedelta", "timedelta64"):
+        return pd.to_timedelta(levels.astype(str) if kind == "time" else levels).to_numpy() / np.timedelta64(1, "D")
+    elif kind in ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"):
+        return levels.to_numpy(np.float64)
+    raise ValueError(
+        f"{needs} needs the distances between times, and {argument} holds {_sample(levels)}; give numbers or dates"
+    )
 
 
 def _check_own_order(levels: pd.Index, argument: str, tell: Callable[[str], None]) -> None:
@@ -103,5 +123,5 @@ def _read_numbered(texts: pd.Series) -> Reading | None:
     if len(columns) == 2:
         years, others = sorted(columns, key=lambda values: -values.min())
         if years.min() >= 1000 and years.max() < 3000 and 0 <= others.min() <= others.max() < 1000:
-            return Reading(years * 1000 + others)
+            return Reading(years * 1000 + others, unit=None)
     return Reading(columns[0]) if len(columns) == 1 else None

@@ -36,6 +36,8 @@ class Causes:
             return self._invalid(k)
         if status == Status.INFEASIBLE:
             name = self.model.correlation
+            if name == "exponential":
+                return "alpha reaches 1, or two times of a subject are so close that their correlation does"
             source = "given as correlation" if name == "fixed" else f"estimated for correlation={name!r}"
             return f"the matrix {source} is not positive definite"
         if status == Status.UNDEFINED and self.model.correlation != "independence":
@@ -68,7 +70,7 @@ class Causes:
             return f"there are {n} rows for {p} parameters"
         if self.model.markov:
             return f"no subject in {self._title('groups')} has two rows"
-        if not self.model.timed or "time" not in self.rows.labels:
+        if not self.model.timed or "time" not in self.rows.labels or self.model.correlation == "exponential":
             return f"the subjects in {self._title('groups')} have too few pairs of rows for the correlation"
         return (
             f"{self._title('time')} leaves too few pairs of rows for some parameter of the correlation; a wave is "

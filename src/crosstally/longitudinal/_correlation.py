@@ -21,7 +21,12 @@ MAX_AR_ORDER = 100
 MAX_PARAMETERS = 100_000_000
 
 _SYMMETRY = 1e-6  # a matrix that was printed and read back is symmetric to about this
-_R_NAMES = {"ar1": "'ar'", "AR-M": "'ar'", "userdefined": "a matrix", "fixed": "a matrix"}
+_R_NAMES = {
+    "ar1": "'ar', or for geepack's estimate 'exponential'",
+    "AR-M": "'ar'",
+    "userdefined": "a matrix",
+    "fixed": "a matrix",
+}
 
 
 class Correlation(NamedTuple):
@@ -47,7 +52,7 @@ def read_correlation(correlation: Any, order: int) -> Correlation:
         if correlation in _R_NAMES:
             raise ValueError(f"correlation has no {correlation!r}; give {_R_NAMES[str(correlation)]}")
         name = check_choice(str(correlation), "correlation", kernel.CORRELATIONS)
-        if name in ("independence", "exchangeable", "unstructured"):
+        if name in ("independence", "exchangeable", "exponential", "unstructured"):
             return Correlation(name, MAX_WAVES if name == "unstructured" else 0)
         check_limit(order, MAX_AR_ORDER if name == "ar" else MAX_WAVES, "order", "lags")
         return Correlation(name, order)

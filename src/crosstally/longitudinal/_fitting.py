@@ -1,5 +1,6 @@
 """From a call's arguments to the fields of its result, for `gee` and `working_likelihood` alike."""
 
+import dataclasses
 import math
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -9,9 +10,9 @@ import numpy as np
 
 from .._core.checks import check_limit
 from .._core.runner import Runner
-from .._core.types import By, Hypothesis, Index, Indices, Missing
+from .._core.types import By, Codes, Floats, Hypothesis, Index, Indices, Missing
 from .._inference.estimable import estimable_fields
-from .._inference.hypotheses import read_constraints
+from .._inference.hypotheses import Restriction, read_constraints
 from .._inference.small_samples import SingleClusters
 from ._causes import Causes
 from ._marginal import MarginalResult
@@ -20,6 +21,7 @@ from ._solver import Model, Outputs, Rows, Runs, solve
 from ._waves import Waves, refuse_clash, sort_waves
 
 if TYPE_CHECKING:
+    from .._input.formula.absent import Aliasing
     from .._input.observations import Observations
 
 R = TypeVar("R", bound=MarginalResult)
@@ -39,6 +41,25 @@ class Panel:
     index: Index | None
     #: For a frame, the columns that the arguments named.
     columns: dict[str, Hashable] | None
+    #: The design's first column is an intercept that the call added.
+    has_intercept: bool
+    #: The response holds categories, whose order is only the alphabet's.
+    alphabetical: bool
+
+    def times(self) -> Runs | None:
+        """Each row's time as a number, where one was given."""
+        from .._input.levels import as_index
+        from .._input.times import time_values
+
+        time = self.rows.labels.get("time")
+        if time is None or time.levels is None:
+            return None
+        used = np.zeros(len(time.levels) + 1, bool)
+        used[time.values] = True
+        values = np.full(len(used), np.nan)
+        title = "time" if self.rows.source is None else self.rows.source.titles["time"]
+        values[:-1][used[:-1]] = time_values(as_index(time.levels)[used[:-1]], title, "an exponential correlation")
+        return Runs(values[time.values], time.starts)
 
 
 def read_panel(
@@ -53,18 +74,19 @@ def read_panel(
     missing: Missing,
     runner: Runner,
     responses: Any = None,
+    categorical: bool = False,
 ) -> Panel:
     """Unless the model is `timed`, any doubt about the order of time waits for a later use of the waves."""
     import pandas as pd
 
+    from .._input.categories import CategoricalResponse
     from .._input.observations import read_observations
 
-    if groups is None:
-        raise TypeError("groups must give each row's subject, and cannot be None")
+    coded = CategoricalResponse(formula, data, responses, missing, runner) if categorical else None
     doubts: list[str] = []
     rows = read_observations(
-        formula,
-        data,
+        formula if coded is None else coded.formula,
+        data if coded is None else coded.data,
         numbers=numbers,
         labels={"groups": groups},
         times={"time": time},
@@ -76,15 +98,37 @@ def read_panel(
         doubts=None if timed else doubts,
     )
     check_limit(len(rows.names), MAX_COEFFICIENTS, "X" if rows.terms is None else "formula", "coefficients")
+    rows = rows if coded is None else coded.finish(rows)
+    rows = _each_row_a_subject(rows) if groups is None else rows
+    alphabetical = coded is not None and coded.labels is not None and coded.labels.alphabetical
     waves = sort_waves(rows, runner, tuple(doubts))
     if rows.terms is None:
-        return Panel(rows, waves, formula.axes[-1] if isinstance(formula, pd.Series | pd.DataFrame) else None, None)
+        index = formula.axes[-1] if isinstance(formula, pd.Series | pd.DataFrame) else None
+        return Panel(rows, waves, index, None, data is None, alphabetical)
     named = {name: given for name, given in {"groups": groups, "time": time, **numbers}.items() if given is not None}
-    return Panel(rows, waves, data.index if isinstance(data, pd.DataFrame) else None, named)
+    intercept = any(not term.factors for term in rows.terms.terms[:1])
+    return Panel(rows, waves, data.index if isinstance(data, pd.DataFrame) else None, named, intercept, alphabetical)
+
+
+def _each_row_a_subject(rows: "Observations") -> "Observations":
+    """A subject's label is its row's position in the input."""
+    from .._input.levels import NumberLevels
+    from .._input.observations import Column
+
+    positions = np.arange(rows.n_rows)
+    codes = positions if rows.order is None else rows.order.astype(np.int64)
+    starts = np.zeros(rows.batch.size, np.int64) if rows.source is None else rows.X.starts
+    return dataclasses.replace(rows, labels={**rows.labels, "groups": Column(codes, starts, NumberLevels(positions))})
 
 
 class Fitting:
     """Runs the fits of a call, and makes its result."""
+
+    names: tuple[str, ...]
+    restriction: Restriction | None
+    aliasing: "Aliasing | None"
+    rows: Rows
+    out: Outputs
 
     def __init__(
         self,
@@ -99,24 +143,45 @@ class Fitting:
     ) -> None:
         rows = panel.rows
         self.model, self.panel, self.runner, self.small_sample = model, panel, runner, small_sample
-        self.restriction = read_constraints(constraints, rows.names)
-        self.basis = None if self.restriction is None else self.restriction.basis
-        self.aliasing = rows.aliasing(self.basis, runner)
-        self.used = None if self.aliasing is None else self.aliasing.used
-        columns = {"y": rows.y, "X": rows.X, **rows.numbers}
-        runs = {name: Runs(column.values, column.starts) for name, column in columns.items()}
-        self.out: Outputs = solve(
-            model,
-            Rows(sizes=rows.sizes, waves=panel.waves, restriction=self.restriction, used=self.used, **runs),
-            runner,
-            df_correction=np.full(rows.batch.size, df_correction, np.uint8),
-            n_alpha=n_alpha,
-            contrasts=np.eye(len(rows.names))[np.newaxis] if small_sample else None,
-        )
+        self._solve(constraints, df_correction, n_alpha)
         if self.out.clash.any():
             k = int(self.out.clash.argmax())
             needs = "order=1" if model.markov else "this correlation"
             refuse_clash(panel.waves, rows.batch, k, rows.y.values[rows.y.starts[k] :][: rows.sizes[k]], needs)
+
+    def _solve(self, constraints: Hypothesis | None, df_correction: bool, n_alpha: int) -> None:
+        rows = self.panel.rows
+        self.names, self.restriction = rows.names, read_constraints(constraints, rows.names)
+        self.aliasing = rows.aliasing(self.basis, self.runner)
+        self.rows = self._kernel_rows()
+        self.out = solve(
+            self.model,
+            self.rows,
+            self.runner,
+            df_correction=np.full(rows.batch.size, df_correction, np.uint8),
+            n_alpha=n_alpha,
+            contrasts=np.eye(len(rows.names))[np.newaxis] if self.small_sample else None,
+        )
+
+    def _kernel_rows(self) -> Rows:
+        rows = self.panel.rows
+        columns = {"y": rows.y, "X": rows.X, **rows.numbers}
+        return Rows(
+            sizes=rows.sizes,
+            waves=self.panel.waves,
+            restriction=self.restriction,
+            used=self.used,
+            times=self.panel.times() if self.model.correlation == "exponential" else None,
+            **{name: Runs(column.values, column.starts) for name, column in columns.items()},
+        )
+
+    @property
+    def basis(self) -> Floats | None:
+        return None if self.restriction is None else self.restriction.basis
+
+    @property
+    def used(self) -> Codes | None:
+        return None if self.aliasing is None else self.aliasing.used
 
     @property
     def n_free(self) -> Indices:
@@ -136,7 +201,7 @@ class Fitting:
             out.status,
             invalid=invalid,
             explain=lambda k, status: self._causes().explain(k, status),
-            names=rows.names,
+            names=self.names,
             **self._estimates(),
             **{name: getattr(out, name) for name in _PER_FIT},
             **fields,
@@ -150,6 +215,9 @@ class Fitting:
     def _causes(self) -> Causes:
         return Causes(self.model, self.panel.rows, self.out, self.aliasing, self.basis, self.n_free)
 
+    def _null_space(self) -> Floats | None:
+        return None if self.aliasing is None else self.aliasing.null_space
+
     def _estimates(self) -> dict[str, Any]:
         """On all the coefficients."""
         batch, out, coef = self.panel.rows.batch, self.out, self.out.coef
@@ -158,8 +226,7 @@ class Fitting:
         if self.restriction is not None:
             coef = self.restriction.expand_coef(coef)
             matrices, parts = ({k: self.restriction.expand_cov(v) for k, v in own.items()} for own in (matrices, parts))
-        null_space = None if self.aliasing is None else self.aliasing.null_space
-        fields = estimable_fields(batch, out.status, null_space, coef, **matrices)
+        fields = estimable_fields(batch, out.status, self._null_space(), coef, **matrices)
         return fields | {"_single_clusters": batch.build(SingleClusters, out.status, **parts) if parts else None}
 
     def _fitted_rows(self) -> FittedRows:
@@ -169,6 +236,7 @@ class Fitting:
             FittedRows,
             out.status,
             family=self.model.family,
+            dispersion=out.dispersion.copy() if self.model.dispersion else None,
             link=self.model.link,
             eta=out.eta,
             response=out.response,

@@ -15,6 +15,7 @@ from ._correlation import matrices_of
 from ._marginal import MarginalResult
 from ._rows import KeptDesign
 from ._solver import Model, Rows, Runs, solve
+from ._waves import offsets_of
 
 #: Entries of the matrices that `correlation_matrix` makes, over the whole batch.
 MAX_MATRIX_ENTRIES = 1_000_000_000
@@ -26,7 +27,7 @@ def count_parameters(correlation: str, order: int, n_waves: Indices) -> int:
         waves = int(np.max(n_waves, initial=1))
         band = min(order, waves - 1)
         return band * waves - band * (band + 1) // 2
-    return {"exchangeable": 1, "ar": order, "stationary": order}.get(correlation, 0)
+    return {"exchangeable": 1, "exponential": 1, "ar": order, "stationary": order}.get(correlation, 0)
 
 
 @record
@@ -40,8 +41,10 @@ class GeeResult(MarginalResult):
     scale : float or ndarray
         The estimate of phi, or the `scale` that was given.
     alpha : ndarray of shape (..., k)
-        The correlation parameters: one if exchangeable; by lag; or the band or upper triangle, row
+        The correlation parameters: one if exchangeable or exponential; by lag; or the band or upper triangle, row
         by row. NaN where no subject needs one, and after a fit's own where others have more.
+    theta : float or ndarray
+        Of the negative binomial, whose variance is ``mu + mu^2 / theta``; NaN in other families.
     df_corrected : bool or ndarray
         Whether the moments have the correction for the coefficients: false if it was not asked for, or
         if it alone made this fit's correlation infeasible.
@@ -67,8 +70,22 @@ class GeeResult(MarginalResult):
     _fixed: Floats | None = shared()
     _fixed_rows: Indices | None = None  # see `Matched`
     _design: KeptDesign | None = None
+    _given_dispersion: float = shared(default=0.0)  # as in `Model`
+    #: Of an exponential correlation: -log(alpha), and the rows' times from each fit's start on.
+    _rate: Floats | None = None
+    _times: Floats | None = shared(default=None)
+    _time_starts: Indices | None = None
 
     _title = "GEE"
+
+    @property
+    def theta(self) -> PerFit:
+        """Of the negative binomial; infinite with no overdispersion, and NaN in other families."""
+        dispersion = self._rows.dispersion
+        if dispersion is None:
+            return per_fit(np.where(self.ok & (self.family == "negative-binomial"), np.inf, np.nan))
+        with np.errstate(divide="ignore"):
+            return per_fit(1 / np.asarray(dispersion))
 
     def qic(self, scale: float | None = None) -> PerFit:
         """Pan's criterion, ``deviance / scale + 2 trace(I V)``; smaller is better.
@@ -89,6 +106,8 @@ class GeeResult(MarginalResult):
         n_waves, alpha = self._flat(self._waves.n_waves), self._flat(self.alpha)
         most = int(n_waves.max(initial=0))
         check_limit(len(n_waves) * most**2, MAX_MATRIX_ENTRIES, "correlation_matrix", "entries")
+        if self._rate is not None:
+            return self._exponential_matrices(most).reshape(*self.batch_shape, most, most)
         matrices = np.full((len(n_waves), most, most), np.nan)
         fixed = self._fixed_matrices()
         if fixed is not None:
@@ -100,6 +119,20 @@ class GeeResult(MarginalResult):
                     self._matrices(alpha[chosen], size) if fixed is None else fixed[chosen, :size, :size]
                 )
         return matrices.reshape(*self.batch_shape, most, most)
+
+    def _exponential_matrices(self, most: int) -> Floats:
+        waves, sizes = self._waves, self._flat(self._rows.sizes)
+        fit = np.repeat(np.arange(len(sizes)), sizes)
+        at = self._flat(waves.starts)[fit] + np.arange(len(fit)) - offsets_of(sizes)[fit]
+        times = np.full((len(sizes), most + 1), np.nan)  # the last place takes the missing times
+        own = (
+            waves.wave[at] if self._times is None else self._times[self._flat(self._time_starts)[fit] + waves.order[at]]
+        )
+        times[fit, waves.wave[at]] = own
+        times[~self._flat(self.ok)] = np.nan
+        with np.errstate(invalid="ignore"):
+            gaps = np.abs(times[:, :most, np.newaxis] - times[:, np.newaxis, :most])
+            return np.where(gaps == 0, 1, np.exp(-self._flat(self._rate)[:, np.newaxis, np.newaxis] * gaps))
 
     def _fixed_matrices(self) -> Floats | None:
         return matrices_of(self._fixed, None if self._fixed_rows is None else self._flat(self._fixed_rows))
@@ -127,26 +160,32 @@ class GeeResult(MarginalResult):
         assert self._design is not None
         return self._design.df
 
-    def _contrast_df(self, contrasts: Floats) -> Floats:
-        """One more pass over the rows, whose fitted predictors stand as the offset."""
+    def _kept_rows(self) -> Rows:
+        """The rows of the fits, whose fitted predictors stand as the offset."""
         design, fitted = self._design, self._rows
         assert design is not None
         starts, basis = self._flat(fitted.starts), design.basis
         per_fit_waves: dict[str, Any] = {
             name: self._flat(getattr(self._waves, name)) for name in ("starts", "n_subjects", "longest", "n_waves")
         }
-        rows = Rows(
+        return Rows(
             sizes=self._flat(fitted.sizes),
             y=Runs(fitted.response.astype(np.float64, copy=False), starts),
             X=Runs(design.values, self._flat(design.starts)),
             waves=dataclasses.replace(self._waves, **per_fit_waves),
             weights=None if fitted.weight is None else Runs(fitted.weight, starts),
             offset=Runs(fitted.eta, starts),
+            times=None if self._times is None else Runs(self._times, self._flat(self._time_starts)),
             restriction=None if basis is None else Restriction(np.zeros(len(basis)), basis),
             used=None if design.used is None else self._flat(design.used),
         )
+
+    def _contrast_df(self, contrasts: Floats) -> Floats:
+        """One more pass over the rows."""
+        rows = self._kept_rows()
         model = Model(
-            family=self.family,
+            family=self._rows.family,
+            dispersion=self._given_dispersion,
             link=self.link,
             correlation=self.correlation,
             order=self._order,
@@ -158,6 +197,10 @@ class GeeResult(MarginalResult):
         return solve(
             model, rows, Runner(), df_correction=corrected, n_alpha=n_alpha, contrasts=contrasts, at_offset=True
         ).df
+
+    def _notes(self) -> list[str]:
+        shown = self._rows.dispersion is not None and not self.batch_shape and self.ok
+        return ([f"theta = {self.theta:.6g}"] if shown else []) + super()._notes()
 
     def _n_clusters(self) -> Indices:
         return np.asarray(self.n_groups)

@@ -53,8 +53,7 @@ class MarginalResult(FormulaResult):
             or ``(responses, m)``. A row is NaN if its key has no fit, or its fit lacks one of its levels.
         """
         rows = self._rows
-        if offset is not None and (data is None or rows.terms is not None):
-            raise ValueError("offset is for new rows given as an array; a frame holds its offset in a column")
+        self._check_offset(data, offset)
         if data is None:
             return rows.as_given(rows.means(rows.eta[rows.positions()]))
         with np.errstate(invalid="ignore", over="ignore"):
@@ -69,21 +68,30 @@ class MarginalResult(FormulaResult):
     def _link(self) -> str:
         return self._rows.link
 
+    def _check_offset(self, data: Any, offset: Any) -> None:
+        if offset is not None and (data is None or self._rows.terms is not None):
+            raise ValueError("offset is for new rows given as an array; a frame holds its offset in a column")
+
     def _array_predictor(self, data: Any, offset: Any) -> Floats:
+        design, shift = self._read_arrays(data, offset, self.names)
+        return np.einsum("...mj,...j->...m", design, self.coef) + shift
+
+    def _read_arrays(self, data: Any, offset: Any, names: tuple[str, ...]) -> tuple[Floats, Floats]:
+        """New rows of an X whose columns have these names, and their offset."""
         if has_labels(data):
-            data, offset = self._match_labels(data, offset)
+            data, offset = self._match_labels(data, offset, names)
         design = as_floats(data, "data", 2)
-        if design.shape[-1] != len(self.names):
-            raise ValueError(f"data must have the fit's {len(self.names)} columns, but its shape is {design.shape}")
+        if design.shape[-1] != len(names):
+            raise ValueError(f"data must have the fit's {len(names)} columns, but its shape is {design.shape}")
         if offset is None and self._rows.offset is not None:
             raise ValueError("the fit had an offset, so new rows need one too: pass offset=")
         shift = as_floats(0 if offset is None else offset, "offset")
         if shift.shape[-1:] not in ((), design.shape[-2:-1]):
             raise ValueError(f"offset must have a value for each of data's rows, but its shape is {shift.shape}")
         broadcast_batches({"the fit": self.batch_shape, "data": design.shape[:-2], "offset": shift.shape[:-1]})
-        return np.einsum("...mj,...j->...m", design, self.coef) + shift
+        return design, shift
 
-    def _match_labels(self, data: Any, offset: Any) -> tuple[Any, Any]:
+    def _match_labels(self, data: Any, offset: Any, names: tuple[str, ...]) -> tuple[Any, Any]:
         """A frame's columns in the order of the coefficients, and the offset in that of its rows."""
         from .._input.alignment import column_names, pair_rows
         from .._input.frames import Frame, is_frame
@@ -91,8 +99,8 @@ class MarginalResult(FormulaResult):
         data, offset = pair_rows({"data": data, "offset": offset}, axes={"data": 0}).values()
         if is_frame(data) and (isinstance(data, dict) or column_names(data)):
             frame = Frame(data)
-            if self.names != array_names(len(self.names)) or all(map(frame.holds, self.names)):
-                data = np.column_stack([frame.numbers(name, "the fit's X") for name in self.names])
+            if names != array_names(len(names)) or all(map(frame.holds, names)):
+                data = np.column_stack([frame.numbers(name, "the fit's X") for name in names])
         return data, offset
 
     def _frame_predictor(self, data: Any) -> Floats:

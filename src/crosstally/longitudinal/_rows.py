@@ -19,7 +19,7 @@ class FittedRows(Record):
 
     family: str = shared()
     link: str = shared()
-    eta: Floats = shared()  # NaN in a row that was not used
+    eta: Floats = shared()  # NaN in a row that was not used. A categorical fit has its rows' probabilities here
     response: np.ndarray = shared()  # a proportion, where there are trials; it may be bytes if all are 0 or 1
     weight: Floats | None = shared()
     starts: Indices
@@ -39,6 +39,8 @@ class FittedRows(Record):
     #: With both ``responses=`` and ``by=``: each fit's response, and where its rows start in the design.
     response_of: Indices | None = None
     design_starts: Indices | None = None
+    #: 1 / theta of a negative binomial fit, whose `family` is Poisson's.
+    dispersion: Floats | None = None
 
     def positions(self, starts: Indices | None = None) -> slice | Indices:
         """Where the rows of these fits stand, fit after fit."""
@@ -56,6 +58,8 @@ class FittedRows(Record):
 
     def residuals(self, pearson: bool, runner: Runner) -> Floats:
         """Fit after fit."""
+        if self.eta.ndim > 1:
+            raise ValueError(f"a fit of family={self.family!r} has a residual for each category, not one for each row")
         at = self.positions()
         response = self.response[at].astype(np.float64, copy=False)
         out = np.empty(len(response))
@@ -70,6 +74,8 @@ class FittedRows(Record):
             residual_out=out,
         )
         runner.run(chunk, len(out), cost=3, quiet=True)
+        if pearson and self.dispersion is not None:
+            out /= np.sqrt(1 + np.repeat(self.dispersion, np.ravel(self.sizes)) * self.means(self.eta[at]))
         return out
 
     def as_given(self, values: Floats) -> Floats:

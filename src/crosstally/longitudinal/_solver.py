@@ -26,8 +26,10 @@ class Model:
     fixed: Floats | None = None  # (1 or fits, waves, waves)
     covariance: str = "robust"
     scale: float = math.nan  # NaN to estimate it
+    dispersion: float = 0  # 1 / theta, which makes a Poisson family negative binomial; NaN to estimate it
     binary: bool = False  # the response must be 0 or 1
     markov: bool = False  # go on to the first-order working likelihood
+    expected: bool = False  # its covariances are on the expected information
 
     @property
     def timed(self) -> bool:
@@ -55,12 +57,15 @@ class Rows:
     weights: Runs | None = None
     trials: Runs | None = None
     offset: Runs | None = None
+    times: Runs | None = None  # for an exponential correlation; without them the waves serve
     restriction: Restriction | None = None
     used: Codes | None = None  # (fits, free columns)
 
 
 class Outputs:
     """What the kernel writes, flat and in free coefficients; `Answers` in gee.pyx describes it."""
+
+    present: Codes  # of a categorical response only
 
     def __init__(self, model: Model, rows: Rows, p: int, n_alpha: int, n_contrasts: int) -> None:
         n_fits, offsets = len(rows.sizes), offsets_of(rows.sizes)
@@ -74,9 +79,16 @@ class Outputs:
         self.df = np.full((n_fits, n_contrasts), np.nan)
         self.cov, self.cov_naive, self.lone, self.rest = (np.zeros((n_fits, p, p)) for _ in range(4))
         self.scale, self.deviance, self.pearson, self.penalty, self.rho, self.rho_se = np.zeros((6, n_fits))
+        self.rate, self.dispersion = np.zeros((2, n_fits))
         self.n, self.n_groups, self.n_dropped, self.iterations = np.zeros((4, n_fits), np.int64)
         self.fractional, self.has_lone, self.df_corrected, self.clash = np.zeros((4, n_fits), np.uint8)
         self.status = np.full(n_fits, Status.NOT_CONVERGED.value, np.uint8)
+
+
+def free_contrasts(contrasts: Floats | None, restriction: Restriction | None, n_free: int) -> Floats:
+    if contrasts is None:
+        return np.empty((1, 0, n_free))
+    return contrasts if restriction is None else np.einsum("...j,jk->...k", contrasts, restriction.basis, order="C")
 
 
 def solve(
@@ -95,10 +107,7 @@ def solve(
     """
     restriction = rows.restriction
     n_free = rows.X.values.shape[1] if restriction is None else restriction.n_free
-    if contrasts is None:
-        contrasts = np.empty((1, 0, n_free))
-    elif restriction is not None:
-        contrasts = np.einsum("...j,jk->...k", contrasts, restriction.basis, order="C")
+    contrasts = free_contrasts(contrasts, restriction, n_free)
     problem = kernel.Problem(
         **vars(model),
         y=rows.y,
@@ -106,6 +115,7 @@ def solve(
         weights=rows.weights,
         trials=rows.trials,
         offset=rows.offset,
+        times=rows.times,
         sizes=rows.sizes,
         waves=rows.waves,
         basis=None if restriction is None else restriction.basis,

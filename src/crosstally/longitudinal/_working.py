@@ -1,8 +1,10 @@
 """Working likelihoods for binary series."""
 
+from typing import Literal
+
 import numpy as np
 
-from .._core.checks import check_integer, check_iteration
+from .._core.checks import check_choice, check_integer, check_iteration
 from .._core.records import record, shared
 from .._core.runner import Runner
 from .._core.types import By, ColumnLike, DataLike, Errors, FormulaLike, Hypothesis, Missing, PerFit, Progress
@@ -14,15 +16,15 @@ from ._solver import Model
 
 @record
 class WorkingLikelihoodResult(MarginalResult):
-    """The result of `working_likelihood`: a regression result whose `cov` is the sandwich.
+    """The result of `working_likelihood`: a regression result whose `cov` is the one that `covariance` chose.
 
     Attributes
     ----------
     cov_naive : ndarray of shape (..., p, p)
-        From the inverse of the observed information. Like `cov` and `rho_se`, it is a block of the
+        From the inverse of the information. Like `cov` and `rho_se`, it is a block of the
         matrix for the coefficients and rho jointly.
     rho, rho_se : float or ndarray
-        The correlation at lag 1 and its robust standard error; 0 and NaN at order 0.
+        The correlation at lag 1 and its standard error; 0 and NaN at order 0.
     loglik, deviance : float or ndarray
         The working log-likelihood, and -2 times it.
     pearson : float or ndarray
@@ -33,6 +35,7 @@ class WorkingLikelihoodResult(MarginalResult):
         Rows and subjects in use, and rows dropped for a missing value.
     iterations : int or ndarray
     order : int
+    covariance, information : str
     """
 
     rho: PerFit
@@ -40,6 +43,8 @@ class WorkingLikelihoodResult(MarginalResult):
     loglik: PerFit
     df_resid: PerFit
     order: int = shared()
+    covariance: str = shared(default="robust")
+    information: str = shared(default="observed")
 
     _title = "Working likelihood"
 
@@ -50,16 +55,19 @@ class WorkingLikelihoodResult(MarginalResult):
 
     def _model(self) -> str:
         chain = "first-order Markov chain" if self.order else "independence"
-        return f"binomial, logit link, {chain}, robust covariance"
+        information = " on the expected information" * (self.information == "expected")
+        return f"binomial, logit link, {chain}, {self.covariance} covariance{information}"
 
 
 def working_likelihood(
     formula: FormulaLike,
     data: DataLike | None = None,
     *,
-    groups: ColumnLike,
+    groups: ColumnLike | None,
     time: ColumnLike | None = None,
     order: int = 0,
+    covariance: Literal["robust", "naive"] = "robust",
+    information: Literal["observed", "expected"] = "observed",
     constraints: Hypothesis | None = None,
     by: By = None,
     missing: Missing = "drop",
@@ -78,6 +86,11 @@ def working_likelihood(
     order : {0, 1}
         0 treats the rows as independent. 1 takes each series as a Markov chain in which rows d waves
         apart have the correlation rho^d.
+    covariance : {"robust", "naive"}
+        Chooses `cov` and `rho_se`: the sandwich, or the inverse of the information.
+    information : {"observed", "expected"}
+        The latter is Fisher's under the working chain, averaged over each row's previous response, as in
+        Graham's thesis. At order 0 the two are the same.
 
     Returns
     -------
@@ -107,7 +120,17 @@ def working_likelihood(
     runner = Runner(errors, threads, progress)
     order = check_integer(order, "order", 0, 1)
     tol, max_iter = check_iteration(tol, max_iter)
-    model = Model(family="binomial", link="logit", scale=1, binary=True, markov=order == 1, tol=tol, max_iter=max_iter)
+    model = Model(
+        family="binomial",
+        link="logit",
+        scale=1,
+        binary=True,
+        markov=order == 1,
+        covariance=check_choice(covariance, "covariance", ("robust", "naive")),
+        expected=check_choice(information, "information", ("observed", "expected")) == "expected",
+        tol=tol,
+        max_iter=max_iter,
+    )
     panel = read_panel(
         formula, data, groups=groups, time=time, timed=model.timed, numbers={}, by=by, missing=missing, runner=runner
     )
@@ -121,4 +144,6 @@ def working_likelihood(
         loglik=-0.5 * out.deviance,
         df_resid=(out.n - fitting.n_free - order).astype(np.float64),
         order=order,
+        covariance=covariance,
+        information=information,
     )

@@ -267,6 +267,8 @@ class _Reader:
 
 
 def _response(frame: Frame, name: str) -> Floats:
+    if name in frame.category_codes:
+        return frame.category_codes[name]
     if not holds_numbers(frame.values(name, "formula")):
         levels = frame.labels(name, "formula").without_unused().levels.tolist()
         if len(levels) == 2 and all(isinstance(level, str) and level[:1].isalpha() for level in levels):

@@ -8,7 +8,9 @@ from libc.math cimport fabs
 from libc.stdint cimport int32_t
 
 from common.arena cimport Arena, take_doubles
-from common.lanes cimport fill_lanes, lane, lane_sum, less, load, recip, set_lane, splat, vlog, where
+from common.lanes cimport (
+    equal, fill_lanes, lane, lane_sum, less, load, recip, set_lane, splat, vabs, vlog, vmax, vsqrt, where,
+)
 from common.runs cimport copy
 from gee.correlation cimport NEGLIGIBLE
 from gee.equations cimport Equations, independent_block
@@ -16,6 +18,12 @@ from gee.panels cimport Panel, Panels, panel_at, step_of
 from gee.passes cimport Scratch, run_pass
 from gee.slots cimport Slots
 from gee.tiles cimport Tile, add_tile, clear_tile, next_row, next_zeros
+
+
+cdef extern from *:
+    # Of a conditional variance, over the marginal one. On the bound of rho one is 0, and its information infinite;
+    # this stands in for that limit to about as many digits as it leaves to the factorisation.
+    const double LEAST_VARIANCE_SHARE "1e-7"
 
 
 cdef struct ChainSums:  # matrices are lower triangles
@@ -34,7 +42,7 @@ cdef struct Chain:
     double* powers           # of rho
     double* run
     ChainSums sums           # OUT, a view of `run`
-    double* information      # OUT: the observed one, a lower triangle
+    double* information      # OUT: a lower triangle
 
 
 cdef struct Power:  # rho^d and its derivatives
@@ -132,6 +140,46 @@ cdef inline lane add_series(const Chain* chain, Panel panel, Tile* pairs, lane* 
             rows[at + j], weighted[at + j] = direction, -excess * damping * damping * direction
         earlier, earlier_half = r, half
     return loglik
+
+
+cdef inline void expect_information(Chain* chain) noexcept nogil:
+    """Replace the observed information of the last evaluation by Fisher's, averaged over each previous response."""
+    cdef Py_ssize_t q = chain.equations.slots.p + 1
+    run_pass(chain.equations.passes, expected_block, chain, chain.information, q * q)
+
+
+cdef inline void expected_block(const void* context, Py_ssize_t block, Scratch* s, double* sums) noexcept nogil:
+    """A row's conditional mean is mu + rho^d sd r'. It adds its gradient's square over its variance, for both r'."""
+    cdef const Chain* chain = <const Chain*> context
+    cdef const Panels* d = chain.equations.panels
+    cdef const Slots* v = chain.equations.slots
+    cdef Py_ssize_t i, t, j, event, p = v.p
+    cdef lane r, sd, odds, earlier, chance, shift, scale, own, other, earlier_sd = splat(0), earlier_odds = splat(1)
+    cdef lane* row
+    cdef Panel panel
+    cdef Power power
+    clear_tile(&s.scores, p + 1)
+    for i in range(d.block_panel[block], d.block_panel[block + 1]):
+        panel = panel_at(d, i)
+        for t in range(panel.length):
+            r, sd = step_of(v.residual, panel.starts, t), step_of(v.slope, panel.starts, t)
+            odds = where(less(splat(0), r), recip(r), where(equal(r, splat(0)), splat(1), vabs(r)))  # their root
+            power = power_of_rho(chain, panel, t)
+            for event in range(2 if t else 1):
+                earlier = splat(0) if t == 0 else recip(earlier_odds) if event else -earlier_odds
+                chance = splat(1) if t == 0 else earlier_sd * recip(vabs(earlier))
+                shift = power.value * earlier
+                scale = vsqrt(chance * recip(vmax(splat(LEAST_VARIANCE_SHARE), (odds + shift) * (recip(odds) - shift))))
+                scale = where(less(splat(0), sd), scale, splat(0))
+                own = scale * sd * (1.0 + 0.5 * shift * (recip(odds) - odds))
+                other = scale * shift * (0.5 - event)
+                row = s.scores.rows + next_row(&s.scores)
+                for j in range(p):
+                    row[j] = (own * load(v.x + j * v.stride + panel.starts[t])
+                              + other * load(v.x + j * v.stride + panel.starts[max(t - 1, 0)]))
+                row[p] = scale * power.slope * earlier
+            earlier_sd, earlier_odds = sd, odds
+    add_tile(sums, &s.scores)
 
 
 cdef inline Power power_of_rho(const Chain* chain, Panel panel, Py_ssize_t t) noexcept nogil:

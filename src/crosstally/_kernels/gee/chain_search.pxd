@@ -11,7 +11,7 @@ from common.arena cimport Arena, take_doubles
 from common.lanes cimport LANES, lane
 from common.runs cimport add_multiple, copy, fill
 from common.status cimport BOUNDARY, NOT_CONVERGED, OK, SINGULAR, Status
-from gee.chain cimport Chain, evaluate_chain, moment_of_rho
+from gee.chain cimport Chain, evaluate_chain, expect_information, moment_of_rho
 from gee.panels cimport Panels
 from gee.sandwich cimport Sandwich, close_sandwich
 from gee.scoring cimport step_size
@@ -246,7 +246,8 @@ cdef inline Status maximise_chain(ChainSearch* s) noexcept nogil:
     return best.status
 
 
-cdef inline Status fit_chain(ChainSearch* s, Sandwich* sandwich, double* rho_se) noexcept nogil:
+cdef inline Status fit_chain(ChainSearch* s, Sandwich* sandwich, bint expected, bint naive,
+                             double* rho_se) noexcept nogil:
     """From the fit of order 0. The sandwich is of the coefficients and, unless it is held, rho."""
     cdef Chain* chain = s.chain
     cdef Py_ssize_t p = chain.equations.slots.p, q = p + 1, n = q
@@ -257,6 +258,8 @@ cdef inline Status fit_chain(ChainSearch* s, Sandwich* sandwich, double* rho_se)
         chain.rho, status = copysign(1, chain.rho), BOUNDARY
     evaluate_chain(chain)
     chain.equations.pearson = chain.sums.pearson[0]
+    if expected:
+        expect_information(chain)
     symmetric_copy(sandwich.bread, chain.information, q, q)
     if cholesky(sandwich.bread, q, COVARIANCE_PIVOT) < q:
         if status != BOUNDARY:
@@ -266,5 +269,5 @@ cdef inline Status fit_chain(ChainSearch* s, Sandwich* sandwich, double* rho_se)
         if cholesky(sandwich.bread, p, COVARIANCE_PIVOT) < p:
             return SINGULAR
     close_sandwich(sandwich, n, chain.sums.meat, q)
-    rho_se[0] = sqrt(max(sandwich.robust[q * q - 1], 0.0)) if n == q else NAN
+    rho_se[0] = sqrt(max((sandwich.bread if naive else sandwich.robust)[q * q - 1], 0.0)) if n == q else NAN
     return status

@@ -7,7 +7,8 @@ from common.arena cimport Arena, take_doubles
 from common.lanes cimport LANES, fill_lanes, first_lanes, lane, lane_sum, load, splat, where
 from common.runs cimport fill
 from gee.model cimport (
-    AR, EXCHANGEABLE, FIXED, INDEPENDENCE, NONSTATIONARY, STATIONARY, Extent, Structure, Working, band_of, table_size,
+    AR, EXCHANGEABLE, EXPONENTIAL, FIXED, INDEPENDENCE, NONSTATIONARY, STATIONARY, Extent, Structure, Working, band_of,
+    table_size,
 )
 from gee.panels cimport Panel, Panels, first_slot, panel_at, size_of, step_of
 from linalg.dense cimport dot
@@ -29,6 +30,8 @@ cdef struct Correlation:
     double* weights      # by position in a subject: the weights on the rows before...
     double* scales       # ...and 1 / sd of what they leave
     double* ahead        # AR: the weights that predict a row any number of waves on
+    double rate          # exponential: -log(alpha), which keeps its digits in any unit of time
+    double least_gap, span  # ...and the shortest and longest times between two rows of a subject
 
 
 cdef inline void lay_out_correlation(Arena* arena, const Working* w, const Extent* most, Correlation* c) noexcept nogil:
@@ -75,7 +78,7 @@ cdef inline double add_moments(const Correlation* c, const Panels* d, Py_ssize_t
     cdef Panel panel
     if c.structure == EXCHANGEABLE:
         return add_all_pairs(d, block, residual, products)
-    if c.size:
+    if c.size and c.structure != EXPONENTIAL:
         fill_lanes(by_lag, n_lags, 0)
         for i in range(d.block_panel[block], d.block_panel[block + 1]):
             panel = panel_at(d, i)

@@ -7,8 +7,10 @@ from common.lane_runs cimport all_finite
 from common.lanes cimport LANES, lane
 from common.runs cimport copy, fill
 from gee.correlation cimport Correlation, add_moments, count_all_pairs, estimate_correlation
+from gee.dispersion cimport estimate_dispersion
 from gee.exchangeable cimport MEAT, SCORE, Detail, add_totals, apply_correlation, totals_suffice
-from gee.model cimport AR, EXCHANGEABLE, INDEPENDENCE
+from gee.exponential cimport estimate_rate, measure_gaps
+from gee.model cimport AR, EXCHANGEABLE, EXPONENTIAL, INDEPENDENCE
 from gee.panels cimport Panel, Panels, first_slot, is_balanced, panel_at
 from gee.passes cimport Passes, Scratch, run_pass
 from gee.score cimport can_sum_score, sum_score
@@ -25,7 +27,7 @@ from linalg.symmetric cimport symmetric_copy
 
 cdef struct Equations:
     const Panels* panels
-    const Slots* slots
+    Slots* slots
     Correlation* correlation
     Passes* passes
     double* coef
@@ -57,7 +59,9 @@ cdef inline void prepare_equations(Equations* e) noexcept nogil:
     e.moments = moments_at(e.sums, c.size)
     e.products = products_at(e.sums + e.moments.size, e.slots.p)
     if c.size and c.filter != INDEPENDENCE and not e.panels.clash:
-        if c.structure == EXCHANGEABLE:
+        if c.structure == EXPONENTIAL:
+            measure_gaps(c, e.panels)
+        if c.structure == EXCHANGEABLE or c.structure == EXPONENTIAL:
             c.pairs[0] = count_all_pairs(e.panels)
         else:
             run_pass(e.passes, pairs_block, e, e.sums, e.moments.size)
@@ -74,6 +78,8 @@ cdef inline void pairs_block(const void* context, Py_ssize_t block, Scratch* s, 
 
 cdef inline bint sum_independent(Equations* e) noexcept nogil:
     """The products under independence. False if some mean is outside its range."""
+    if e.slots.free_dispersion:
+        estimate_dispersion(e.slots, e.panels, e.coef, e.passes)
     run_pass(e.passes, independent_block, e, e.products.information, e.products.plain_size)
     e.pearson = e.products.squares[0]
     return isfinite(e.pearson)
@@ -91,6 +97,8 @@ cdef inline void independent_block(const void* context, Py_ssize_t block, Scratc
 
 cdef inline bint sum_moments(Equations* e) noexcept nogil:
     """The first half of the equations under the working correlation. False if some mean is outside its range."""
+    if e.slots.free_dispersion:
+        estimate_dispersion(e.slots, e.panels, e.coef, e.passes)
     # Where all subjects have the same w it can wait for alpha, and the rows need be read only once.
     e.one_pass = e.correlation.filter == EXCHANGEABLE and is_balanced(e.panels) and e.detail != MEAT
     run_pass(e.passes, moments_block, e, e.sums, e.moments.size + e.products.size * e.one_pass)
@@ -122,7 +130,10 @@ cdef inline bint sum_correlated(Equations* e) noexcept nogil:
     cdef Correlation* c = e.correlation
     cdef Products sums = e.products
     cdef Py_ssize_t p = e.slots.p
-    if not estimate_correlation(c, e.panels, e.pearson, e.moments.products, e.df_lost):
+    if c.filter == EXPONENTIAL:
+        if not estimate_rate(c, e.panels, e.slots.residual, e.pearson, e.passes):
+            return False
+    elif not estimate_correlation(c, e.panels, e.pearson, e.moments.products, e.df_lost):
         return False
     e.has_independent = False
     if c.filter == EXCHANGEABLE and (e.detail == SCORE or can_sum_score_alone(e)):

@@ -1,6 +1,6 @@
 """One fit, from its rows to its answers. This is the only part that holds all the others."""
 
-from libc.math cimport NAN, isnan
+from libc.math cimport INFINITY, NAN, isnan
 
 from common.arena cimport Arena, take_doubles
 from common.lane_runs cimport all_finite
@@ -9,21 +9,25 @@ from common.status cimport BOUNDARY, INFEASIBLE, INVALID, NOT_CONVERGED, OK, TOO
 from gee.chain cimport Chain, chain_sums, lay_out_chain
 from gee.chain_search cimport ChainSearch, fit_chain, lay_out_chain_search
 from gee.correlation cimport Correlation, choose_filter, has_enough_pairs, lay_out_correlation, write_alpha
-from gee.equations cimport Equations, equation_sums, lay_out_equations, prepare_equations
+from gee.equations cimport Equations, add_panels, equation_sums, lay_out_equations, prepare_equations
+from gee.leverage cimport open_panel
 from gee.model cimport (
-    KAUERMANN_CARROLL, MANCL_DEROUEN, NAIVE, NONSTATIONARY, Extent, Model, contrasts_per_pass, table_size,
+    EXPONENTIAL, KAUERMANN_CARROLL, MANCL_DEROUEN, MOST_RATES, NAIVE, NONSTATIONARY, Extent, Model, contrasts_per_pass,
+    table_size,
 )
 from gee.packing cimport Packing, blank_rows, pack
-from gee.panels cimport Panels, lay_out_panels
-from gee.passes cimport Passes, lay_out_passes
+from gee.panels cimport Panels, lay_out_panels, panel_at
+from gee.passes cimport Passes, Scratch, lay_out_passes, run_pass
 from gee.sandwich cimport (
-    Corrections, CorrectionSums, Sandwich, close_sandwich, contrast_df, correction_sums, lay_out_corrections,
-    lay_out_sandwich, may_have_lone, open_corrections, split_bread, sum_corrections, unwhiten,
+    Corrections, CorrectionSums, Sandwich, ask_corrections, begin_corrections, close_sandwich, contrast_df,
+    correct_panel, correction_sums, corrections_at, end_corrections, lay_out_corrections, lay_out_sandwich,
+    may_have_lone, open_corrections, split_bread, unwhiten,
 )
 from gee.scoring cimport Scoring, lay_out_scoring, solve_equations, stay_at_offset, unsolved_size
 from gee.slots cimport Slots, lay_out_slots
 from gee.start cimport Start, find_start, lay_out_start, restart, restore_coef, restore_cov
 from gee.summary cimport Summary, summarise, summary_sums
+from gee.whitening cimport reset_filter
 from linalg.dense cimport dot, solve_lower
 from linalg.symmetric cimport symmetric_copy
 from rows.constraints cimport Columns, expand_matrix, expand_vector, lay_out_columns
@@ -60,6 +64,7 @@ cdef struct Answer:  # coefficients are the free ones
     double* lone
     double* rest
     double scale, deviance, pearson, penalty, rho, rho_se
+    double rate, dispersion  # of an exponential correlation, and of a negative binomial
     Py_ssize_t iterations
 
 
@@ -72,7 +77,8 @@ cdef inline void lay_out_fit(Arena* arena, const Model* m, Columns columns, cons
     cdef Py_ssize_t p = m.n_free, n_contrasts = contrasts_per_pass(m)
     f.model, f.packing.columns, f.packing.binary, f.packing.reusable = m[0], columns, m.binary, False
     lay_out_columns(arena, &f.packing.columns)
-    lay_out_panels(arena, m.timed, m.working.structure >= NONSTATIONARY, most, &f.panels)
+    lay_out_panels(arena, m.timed, m.working.structure >= NONSTATIONARY, m.working.structure == EXPONENTIAL, most,
+                   &f.panels)
     lay_out_slots(arena, m, most.rows, &f.slots)
     lay_out_correlation(arena, &m.working, most, &f.correlation)
     lay_out_equations(arena, p, table_size(&m.working, most.waves), &f.equations)
@@ -84,24 +90,28 @@ cdef inline void lay_out_fit(Arena* arena, const Model* m, Columns columns, cons
     if m.markov:
         lay_out_chain(arena, p, most.waves, &f.chain)
         lay_out_chain_search(arena, p, f.slots.stride, m.tol, m.max_iter, &f.search)
-    lay_out_passes(arena, m, most, max(most_sums(m, p, most.waves), correction_sums(p, n_contrasts)), &f.passes)
+    lay_out_passes(arena, m, most, max(most_sums(m, p, most.waves), correction_sums(p, n_contrasts),
+                                       <Py_ssize_t> MOST_RATES), &f.passes)
 
     f.packing.panels = f.equations.panels = f.start.panels = &f.panels
     f.packing.slots = f.equations.slots = f.start.slots = &f.slots
     f.equations.correlation, f.equations.passes = &f.correlation, &f.passes
-    f.chain.equations = f.corrections.equations = f.summary.equations = &f.equations
+    f.chain.equations = f.summary.equations = &f.equations
     f.search.chain, f.search.metric = &f.chain, f.start.metric
 
 
 cdef inline void run_fit(Fit* f, Answer* a) noexcept nogil:
     """Fit the rows that `f.packing` has taken up."""
     a.rho, a.rho_se, a.has_lone, f.scoring.iterations = 0, NAN, False, 0
+    f.correlation.rate = NAN  # no search starts from the fit before
+    if f.slots.free_dispersion:
+        f.slots.dispersion = 0
     a.status = fit_mean(f, a)
     a.iterations = f.scoring.iterations
     if a.status == OK:
         correct(f, a)
         if f.model.markov:
-            a.status = fit_chain(&f.search, &f.sandwich, &a.rho_se)
+            a.status = fit_chain(&f.search, &f.sandwich, f.model.expected, f.model.covariance == NAIVE, &a.rho_se)
             a.rho, a.iterations = f.chain.rho, a.iterations + f.search.iterations
     if a.status <= BOUNDARY:
         a.status = max(a.status, report(f, a))
@@ -156,14 +166,16 @@ cdef inline void correct(Fit* f, Answer* a) noexcept nogil:
     cdef Py_ssize_t n_roots = 2 if f.model.covariance == MANCL_DEROUEN else f.model.covariance == KAUERMANN_CARROLL
     cdef bint sandwiched = f.model.covariance != NAIVE
     if not (n_roots or n_contrasts):
-        if not (sandwiched and may_have_lone(c, &f.sandwich, unsolved_size(&f.scoring, &f.equations, &f.start))):
+        if not (sandwiched and may_have_lone(c, &f.sandwich, f.equations.products, f.equations.pearson,
+                                             unsolved_size(&f.scoring, &f.equations, &f.start))):
             return
-    open_corrections(c, f.scoring.factor)
+    open_corrections(c, f.scoring.factor, p)
     while True:
         count = min(n_contrasts - first, contrasts_per_pass(&f.model))
         for i in range(count):
             read_contrast(&f.packing.columns, &f.start, a.contrasts + (first + i) * f.model.n_free, c.contrasts + i * p)
-        sums = sum_corrections(c, n_roots, count)
+        sums = ask_corrections(c, n_roots, count)
+        run_pass(&f.passes, correction_block, f, c.sums, correction_sums(p, count))
         for i in range(count):
             a.df[first + i] = contrast_df(c, sums, i)
         first += count
@@ -176,6 +188,20 @@ cdef inline void correct(Fit* f, Answer* a) noexcept nogil:
         split_bread(c, sums, a.lone, a.rest)
         finish_cov(f, a.lone)
         finish_cov(f, a.rest)
+
+
+cdef inline void correction_block(const void* context, Py_ssize_t block, Scratch* s, double* flat) noexcept nogil:
+    cdef const Fit* f = <const Fit*> context
+    cdef const Corrections* c = &f.corrections
+    cdef CorrectionSums sums = corrections_at(flat, c.p, c.n_contrasts)
+    cdef Py_ssize_t panel
+    reset_filter(&s.filter)
+    begin_corrections(c, &s.leverage, &s.satterthwaite, &s.scores)
+    for panel in range(f.panels.block_panel[block], f.panels.block_panel[block + 1]):
+        open_panel(&s.leverage, panel_at(&f.panels, panel).length)
+        add_panels(&f.equations, panel, panel + 1, &s.filter, &s.leverage.subject, s.leverage.capacity, NULL)
+        correct_panel(c, &s.leverage, &s.satterthwaite, &s.scores, sums)
+    end_corrections(c, &s.satterthwaite, &s.scores, sums)
 
 
 cdef inline void read_contrast(const Columns* columns, const Start* start, const double* free,
@@ -220,4 +246,7 @@ cdef inline Status report(Fit* f, Answer* a) noexcept nogil:
     finish_cov(f, a.cov)
     finish_cov(f, a.cov_naive)
     write_alpha(&f.correlation, f.packing.waves.n_waves, a.alpha, a.n_alpha)
-    return OK if all_finite(a.cov, n_free * n_free) and all_finite(a.cov_naive, n_free * n_free) else UNDEFINED
+    a.rate, a.dispersion = f.correlation.rate, f.slots.dispersion
+    if not (all_finite(a.cov, n_free * n_free) and all_finite(a.cov_naive, n_free * n_free)):
+        return UNDEFINED
+    return BOUNDARY if a.rate == INFINITY or f.slots.free_dispersion and a.dispersion == 0 else OK

@@ -8,10 +8,11 @@ from libc.stdint cimport int32_t, int64_t, uint8_t
 from common.arena cimport Arena, check_capacity, counting_arena, open_arena
 from common.runs cimport add_multiple
 from common.status cimport BOUNDARY
+from gee.columns cimport Column, as_column, rows_of
 from gee.fit cimport Answer, Fit, lay_out_fit, run_fit
 from gee.model cimport (
-    AR, EXCHANGEABLE, FIXED, INDEPENDENCE, KAUERMANN_CARROLL, MANCL_DEROUEN, NAIVE, NONSTATIONARY, ROBUST, STATIONARY,
-    Extent, Model, Working,
+    AR, EXCHANGEABLE, EXPONENTIAL, FIXED, INDEPENDENCE, NONSTATIONARY, STATIONARY, Extent, Model, Working,
+    covariance_codes,
 )
 from gee.packing cimport FittedRows, take_up
 from gee.panels cimport Waves
@@ -24,34 +25,14 @@ from rows.reader cimport Observations
 import numpy as np
 
 CORRELATIONS = {"independence": INDEPENDENCE, "exchangeable": EXCHANGEABLE, "ar": AR, "stationary": STATIONARY,
-                "nonstationary": NONSTATIONARY, "unstructured": NONSTATIONARY}
-COVARIANCES = {"robust": ROBUST, "naive": NAIVE, "mancl-derouen": MANCL_DEROUEN,
-               "kauermann-carroll": KAUERMANN_CARROLL}
+                "nonstationary": NONSTATIONARY, "unstructured": NONSTATIONARY, "exponential": EXPONENTIAL}
+COVARIANCES = covariance_codes()
 
 cdef enum:
     SPREAD_ROWS = 50000   # a fit with fewer is over before threads would pay for each pass
     USUAL_PASSES = 10
     FIT_OVERHEAD = 2000   # nanoseconds
     CACHE_LINE = 8        # doubles
-
-
-cdef struct Column:  # fit k has the rows from starts[k] on
-    const double* values  # NULL if the column is absent
-    const int64_t* starts
-
-
-cdef inline const double* rows_of(Column column, Py_ssize_t k, Py_ssize_t width) noexcept nogil:
-    if column.values == NULL:
-        return NULL
-    return column.values + column.starts[k] * width
-
-
-cdef Column as_column(object column) except *:
-    if column is None:
-        return Column(NULL, NULL)
-    cdef const int64_t[::1] starts = column.starts
-    cdef const double[::1] values = column.values.reshape(-1)
-    return Column(&values[0], &starts[0])
 
 
 cdef class Answers:
@@ -62,21 +43,21 @@ cdef class Answers:
     """
 
     cdef const int64_t[::1] row_starts
-    cdef double[::1] eta, response, weight, scale, deviance, pearson, penalty, rho, rho_se
+    cdef double[::1] eta, response, weight, scale, deviance, pearson, penalty, rho, rho_se, rate, dispersion
     cdef double[:, ::1] coef, alpha, df
     cdef double[:, :, ::1] cov, cov_naive, lone, rest
     cdef int64_t[::1] n, n_groups, n_dropped, iterations
     cdef uint8_t[::1] events, fractional, status, clash, df_corrected, has_lone
 
     def __init__(self, *, row_starts, eta, response, weight, fractional, coef, cov, cov_naive, alpha, df, lone, rest,
-                 has_lone, scale, deviance, pearson, penalty, rho, rho_se, n, n_groups, n_dropped, iterations,
-                 df_corrected, clash, status):
+                 has_lone, scale, deviance, pearson, penalty, rho, rho_se, rate, dispersion, n, n_groups, n_dropped,
+                 iterations, df_corrected, clash, status):
         self.row_starts, self.eta, self.weight, self.fractional = row_starts, eta, weight, fractional
         self.events, self.response = (response, None) if response.dtype == np.uint8 else (None, response)
         self.coef, self.cov, self.cov_naive, self.alpha, self.df = coef, cov, cov_naive, alpha, df
         self.lone, self.rest, self.has_lone = lone, rest, has_lone
         self.scale, self.deviance, self.pearson, self.penalty = scale, deviance, pearson, penalty
-        self.rho, self.rho_se = rho, rho_se
+        self.rho, self.rho_se, self.rate, self.dispersion = rho, rho_se, rate, dispersion
         self.n, self.n_groups, self.n_dropped, self.iterations = n, n_groups, n_dropped, iterations
         self.df_corrected, self.clash, self.status = df_corrected, clash, status
 
@@ -100,12 +81,13 @@ cdef class Answers:
         if a.status <= BOUNDARY:
             self.scale[k], self.deviance[k], self.pearson[k] = a.scale, a.deviance, a.pearson
             self.penalty[k], self.rho[k], self.rho_se[k] = a.penalty, a.rho, a.rho_se
+            self.rate[k], self.dispersion[k] = a.rate, a.dispersion
 
 
 cdef class Problem:
     """A batch of fits. All arrays are contiguous.
 
-    `y`, `X` and the next three have `values`, and the `starts` of each fit's rows in them. `waves` is as waves.pyx
+    `y`, `X` and the next four have `values`, and the `starts` of each fit's rows in them. `waves` is as waves.pyx
     sorted them. `used` flags each fit's free columns, or is None. `contrasts`, whose df are wanted, is (1 or fits,
     contrasts, free columns). `fixed` is None or (1 or fits, waves, waves). `df_correction` has a flag for each fit.
     With `at_offset` nothing is solved: the offset is the predictor of an earlier fit.
@@ -113,7 +95,7 @@ cdef class Problem:
 
     cdef Model model
     cdef Columns columns
-    cdef Column y, X, weights, trials, offset
+    cdef Column y, X, weights, trials, offset, times
     cdef const int32_t[::1] order, subject, wave
     cdef const int64_t[::1] sizes, sorted_starts, n_subjects, longest, n_waves
     cdef const uint8_t[::1] df_correction
@@ -121,11 +103,12 @@ cdef class Problem:
     cdef const double[:, :, ::1] contrasts, fixed
     cdef object owned
 
-    def __init__(self, *, family, link, correlation, order, fixed, covariance, scale, binary, markov, tol, max_iter,
-                 y, X, weights, trials, offset, sizes, waves, basis, origin, used, df_correction, contrasts, at_offset):
-        self.owned = y, X, weights, trials, offset, basis, origin
+    def __init__(self, *, family, link, correlation, order, fixed, covariance, scale, dispersion, binary, markov,
+                 expected, tol, max_iter, y, X, weights, trials, offset, times, sizes, waves, basis, origin, used,
+                 df_correction, contrasts, at_offset):
+        self.owned = y, X, weights, trials, offset, times, basis, origin
         self.y, self.X, self.offset = as_column(y), as_column(X), as_column(offset)
-        self.weights, self.trials = as_column(weights), as_column(trials)
+        self.weights, self.trials, self.times = as_column(weights), as_column(trials), as_column(times)
         self.sizes, self.sorted_starts = sizes, waves.starts
         self.n_subjects, self.longest, self.n_waves = waves.n_subjects, waves.longest, waves.n_waves
         self.order, self.subject, self.wave = waves.order, waves.subject, waves.wave
@@ -140,6 +123,7 @@ cdef class Problem:
             m.working = Working(FIXED, order, NULL, self.fixed.shape[1])
         m.n_columns, m.n_free, m.n_contrasts = self.columns.n_given, self.columns.n_free, self.contrasts.shape[1]
         m.max_iter, m.tol, m.scale, m.at_offset, m.binary, m.markov = max_iter, tol, scale, at_offset, binary, markov
+        m.dispersion, m.expected = dispersion, expected
         m.weighted = weights is not None or trials is not None
         m.shifted = offset is not None or basis is not None
         m.timed = m.working.structure >= AR or markov
@@ -166,7 +150,8 @@ cdef class Problem:
         cdef Observations given = Observations(n, width, rows_of(self.X, k, width), rows_of(self.y, k, 1),
                                                rows_of(self.offset, k, 1), rows_of(self.weights, k, 1),
                                                rows_of(self.trials, k, 1))
-        cdef Waves waves = Waves(n, self.n_waves[k], &self.order[at], &self.subject[at], &self.wave[at])
+        cdef Waves waves = Waves(n, self.n_waves[k], &self.order[at], &self.subject[at], &self.wave[at],
+                                 rows_of(self.times, k, 1))
         cdef Answer answer
         if self.used is not None:
             used = &self.used[k, 0]

@@ -4,7 +4,7 @@ from glm.families cimport Glm
 
 
 cdef enum Structure:  # an unstructured correlation is a nonstationary one of full order
-    INDEPENDENCE, EXCHANGEABLE, AR, STATIONARY, NONSTATIONARY, FIXED
+    INDEPENDENCE, EXCHANGEABLE, AR, EXPONENTIAL, STATIONARY, NONSTATIONARY, FIXED
 
 
 cdef enum Covariance:
@@ -14,6 +14,7 @@ cdef enum Covariance:
 cdef enum:
     MOST_DF_SUMS = 65536   # of one pass: more contrasts at a time would leave the cache
     CONTRAST_SUMS = 64     # about what a contrast holds besides its products
+    MOST_RATES = 64        # in the scan of an exponential correlation; they double, and times have 53 bits
 
 
 cdef struct Working:  # the working correlation that was asked for
@@ -31,10 +32,12 @@ cdef struct Model:
     Py_ssize_t max_iter
     double tol
     double scale        # NaN if it is to be estimated
+    double dispersion   # 1 / theta, which makes a Poisson family negative binomial; NaN if it is to be estimated
     Py_ssize_t n_contrasts  # whose df are wanted
     bint at_offset      # the offset is the fitted predictor, and there is nothing left to solve
     bint binary         # the response must be 0 or 1
     bint markov         # go on to the first-order working likelihood
+    bint expected       # its covariances are on the expected information
     bint weighted       # there are weights or trials
     bint shifted        # there is an offset, given or from constraints
     bint timed          # the waves play a part
@@ -44,6 +47,11 @@ cdef struct Extent:  # the most that any fit of a run has
     Py_ssize_t rows, subjects, longest, waves
 
 
+cdef inline dict covariance_codes():
+    """By the names that users give."""
+    return {"robust": ROBUST, "naive": NAIVE, "mancl-derouen": MANCL_DEROUEN, "kauermann-carroll": KAUERMANN_CARROLL}
+
+
 cdef inline Py_ssize_t band_of(const Working* w, Py_ssize_t n_waves) noexcept nogil:
     """The greatest lag that has a correlation of its own."""
     return max(0, min(w.order, n_waves - 1)) if w.structure >= AR else 0
@@ -51,10 +59,14 @@ cdef inline Py_ssize_t band_of(const Working* w, Py_ssize_t n_waves) noexcept no
 
 cdef inline Py_ssize_t table_size(const Working* w, Py_ssize_t n_waves) noexcept nogil:
     """The places for correlation parameters."""
-    if w.structure == EXCHANGEABLE:
+    if w.structure == EXCHANGEABLE or w.structure == EXPONENTIAL:
         return 1
     return 0 if w.structure == FIXED else band_of(w, n_waves) * (n_waves if w.structure == NONSTATIONARY else 1)
 
 
+cdef inline Py_ssize_t contrasts_at_once(Py_ssize_t n_contrasts, Py_ssize_t p) noexcept nogil:
+    return min(n_contrasts, 1 + MOST_DF_SUMS // (CONTRAST_SUMS + p * p))
+
+
 cdef inline Py_ssize_t contrasts_per_pass(const Model* m) noexcept nogil:
-    return min(m.n_contrasts, 1 + MOST_DF_SUMS // (CONTRAST_SUMS + m.n_free * m.n_free))
+    return contrasts_at_once(m.n_contrasts, m.n_free)

@@ -7,7 +7,7 @@ from libc.string cimport memcpy
 from common.lane_runs cimport has_nan
 from common.lanes cimport LANES, any_lane, first_lanes, lane, lane_sum, load_first, mask, splat, vabs
 from common.runs cimport fill
-from gee.panels cimport Panels, Waves, cut_panels, first_slot, place_rows, select_rows, sort_subjects
+from gee.panels cimport Panels, Waves, cut_panels, first_slot, place_gaps, place_rows, select_rows, sort_subjects
 from gee.passes cimport Passes, Scratch, run_pass
 from gee.slots cimport OVERREAD, Slots
 from glm.families cimport in_range, is_binary
@@ -84,6 +84,8 @@ cdef inline void design_block(const void* context, Py_ssize_t block, Scratch* s,
     place_rows(k.panels, &k.waves, block)
     n_faults[0] = not read_design(&given, &columns, k.panels.row + begin, end - begin, v.x + begin, v.stride,
                                   v.offset + begin if v.shifted else NULL, s.given_row)
+    if k.panels.gap != NULL:
+        n_faults[0] += not place_gaps(k.panels, &k.waves, block)
     if end == k.panels.n:
         for j in range(v.p):
             fill(v.x + j * v.stride + end, OVERREAD * LANES, 0)

@@ -6,10 +6,11 @@ that has one, so those subjects are its first lanes. The rows are stored step af
 over the steps, a subject in each lane. A *block* is a run of panels that one thread takes.
 """
 
+from libc.math cimport isfinite
 from libc.stdint cimport int32_t, uint8_t
 from libc.string cimport memset
 
-from common.arena cimport Arena, take_flags, take_int32s
+from common.arena cimport Arena, take_doubles, take_flags, take_int32s
 from common.lanes cimport LANES, lane, load_first
 from gee.model cimport Extent
 from rows.reader cimport Observations, is_missing, is_weightless
@@ -26,6 +27,7 @@ cdef struct Waves:  # a fit's rows as waves.pyx sorted them
     const int32_t* order
     const int32_t* subject
     const int32_t* wave
+    const double* time  # of the rows as given; NULL if the waves stand for it
 
 
 cdef struct Panels:
@@ -44,6 +46,7 @@ cdef struct Panels:
     uint8_t* regular         # by panel: its waves follow each other, from the same one if `by_wave`
     int32_t* row             # by slot
     int32_t* wave            # by slot
+    double* gap              # by slot: the time since the subject's last row. NULL unless that plays a part
 
 
 cdef struct Panel:
@@ -51,13 +54,16 @@ cdef struct Panel:
     Py_ssize_t length
     bint regular
     const int32_t* wave    # by slot
+    const double* gap
 
 
-cdef inline void lay_out_panels(Arena* arena, bint timed, bint by_wave, const Extent* most, Panels* d) noexcept nogil:
+cdef inline void lay_out_panels(Arena* arena, bint timed, bint by_wave, bint spaced, const Extent* most,
+                                Panels* d) noexcept nogil:
     cdef Py_ssize_t n_panels = most.subjects // LANES + 2
     d.timed, d.by_wave = timed, by_wave
     d.kept, d.row = take_int32s(arena, most.rows), take_int32s(arena, most.rows)
     d.wave = take_int32s(arena, most.rows * timed)
+    d.gap = take_doubles(arena, most.rows) if spaced else NULL
     d.subject_start, d.by_size = take_int32s(arena, most.subjects + 1), take_int32s(arena, most.subjects)
     d.size_start = take_int32s(arena, most.longest + 2)
     d.step_slot = take_int32s(arena, most.rows // LANES + most.longest + 2)
@@ -66,7 +72,7 @@ cdef inline void lay_out_panels(Arena* arena, bint timed, bint by_wave, const Ex
 
 
 cdef inline Panel panel_at(const Panels* d, Py_ssize_t i) noexcept nogil:
-    return Panel(d.step_slot + d.panel_step[i], d.panel_step[i + 1] - d.panel_step[i], d.regular[i], d.wave)
+    return Panel(d.step_slot + d.panel_step[i], d.panel_step[i + 1] - d.panel_step[i], d.regular[i], d.wave, d.gap)
 
 
 cdef inline lane step_of(const double* values, const int32_t* starts, Py_ssize_t t) noexcept nogil:
@@ -199,3 +205,19 @@ cdef inline void place_rows(const Panels* d, const Waves* waves, Py_ssize_t bloc
             if d.timed:
                 for t in range(length):
                     d.wave[starts[t] + i] = waves.wave[kept[t]]
+
+
+cdef inline bint place_gaps(const Panels* d, const Waves* waves, Py_ssize_t block) noexcept nogil:
+    """Fill in `gap` for a block's slots, after `place_rows`. False if a time is infinite."""
+    cdef Py_ssize_t panel, step, now, then
+    cdef bint finite = True
+    for panel in range(d.block_panel[block], d.block_panel[block + 1]):
+        for step in range(d.panel_step[panel], d.panel_step[panel + 1]):
+            for now in range(d.step_slot[step], d.step_slot[step + 1]):
+                then = now if step == d.panel_step[panel] else now - d.step_slot[step] + d.step_slot[step - 1]
+                if waves.time == NULL:
+                    d.gap[now] = d.wave[now] - d.wave[then]
+                else:
+                    d.gap[now] = waves.time[d.row[now]] - waves.time[d.row[then]]
+                    finite &= isfinite(d.gap[now]) != 0
+    return finite

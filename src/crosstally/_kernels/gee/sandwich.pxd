@@ -5,15 +5,12 @@ from libc.math cimport INFINITY, NAN
 from common.arena cimport Arena, take_doubles
 from common.lanes cimport lane_sum, mask
 from common.runs cimport add_multiple, fill, scale
-from gee.equations cimport Equations, add_panels
 from gee.leverage cimport (
     LEAST_FREEDOM, Leverage, Satterthwaite, add_satterthwaite, correct_influence, find_heavy, flush_satterthwaite,
-    form_hat, iterate_root, open_leverage, open_panel, open_satterthwaite, resolve_heavy,
+    form_hat, iterate_root, open_leverage, open_satterthwaite, resolve_heavy,
 )
-from gee.panels cimport panel_at
-from gee.passes cimport Scratch, run_pass
-from gee.tiles cimport add_tile, clear_tile, next_row
-from gee.whitening cimport reset_filter
+from gee.sums cimport Products
+from gee.tiles cimport Tile, add_tile, clear_tile, next_row
 from linalg.dense cimport cholesky, cholesky_invert, dot, solve_lower
 from linalg.products cimport add_lower
 from linalg.symmetric cimport solve_both_sides, symmetric_copy
@@ -34,7 +31,7 @@ cdef struct Sandwich:
 
 
 cdef struct Corrections:
-    const Equations* equations
+    Py_ssize_t p
     const double* factor     # of the information
     double* whitener         # its inverse
     double* thinned          # the meat, less what a lone direction may hold
@@ -86,23 +83,23 @@ cdef inline void lay_out_corrections(Arena* arena, Py_ssize_t p, Py_ssize_t n_co
     c.contrasts, c.sums = take_doubles(arena, n_contrasts * p), take_doubles(arena, correction_sums(p, n_contrasts))
 
 
-cdef inline bint may_have_lone(const Corrections* c, const Sandwich* s, double unsolved) noexcept nogil:
+cdef inline bint may_have_lone(const Corrections* c, const Sandwich* s, Products sums, double pearson,
+                               double unsolved) noexcept nogil:
     """Whether the meat is singular, as it is where one subject has all the information: no other has a score there,
     and the equations hold its own at zero. `unsolved` bounds the square of what they and rounding have left.
     """
     cdef Py_ssize_t i, j, p = s.n
-    cdef const double* information = c.equations.products.information
-    cdef double least = unsolved + THIN_MEAT * max(dot(s.bread, s.meat, p * p), c.equations.pearson)
+    cdef double least = unsolved + THIN_MEAT * max(dot(s.bread, s.meat, p * p), pearson)
     for i in range(p):
         for j in range(i + 1):
-            c.thinned[i * p + j] = s.meat[i * p + j] - least * information[i * c.equations.products.stride + j]
+            c.thinned[i * p + j] = s.meat[i * p + j] - least * sums.information[i * sums.stride + j]
     return cholesky(c.thinned, p, 0) < p
 
 
-cdef inline void open_corrections(Corrections* c, const double* factor) noexcept nogil:
-    cdef Py_ssize_t i, j, p = c.equations.slots.p
+cdef inline void open_corrections(Corrections* c, const double* factor, Py_ssize_t p) noexcept nogil:
+    cdef Py_ssize_t i, j
     cdef double* row
-    c.factor = factor
+    c.factor, c.p = factor, p
     fill(c.whitener, p * p, 0)
     for i in range(p):
         row = c.whitener + i * p
@@ -112,57 +109,56 @@ cdef inline void open_corrections(Corrections* c, const double* factor) noexcept
         scale(row, i + 1, factor[i * p + i])
 
 
-cdef inline CorrectionSums sum_corrections(Corrections* c, Py_ssize_t n_roots, Py_ssize_t n_contrasts) noexcept nogil:
-    """The first `n_contrasts` rows of `contrasts` come in on the coefficients in the slots."""
-    cdef Py_ssize_t i, p = c.equations.slots.p
+cdef inline CorrectionSums ask_corrections(Corrections* c, Py_ssize_t n_roots, Py_ssize_t n_contrasts) noexcept nogil:
+    """Before a pass. The first `n_contrasts` rows of `contrasts` come in on the coefficients in the slots."""
+    cdef Py_ssize_t i
     c.n_roots, c.n_contrasts = n_roots, n_contrasts
     for i in range(n_contrasts):
-        solve_lower(c.factor, p, c.contrasts + i * p)
-    run_pass(c.equations.passes, correction_block, c, c.sums, correction_sums(p, n_contrasts))
-    return corrections_at(c.sums, p, n_contrasts)
+        solve_lower(c.factor, c.p, c.contrasts + i * c.p)
+    return corrections_at(c.sums, c.p, n_contrasts)
 
 
-cdef inline void correction_block(const void* context, Py_ssize_t block, Scratch* s, double* flat) noexcept nogil:
-    cdef const Corrections* c = <const Corrections*> context
-    cdef const Equations* e = c.equations
-    cdef Py_ssize_t panel, i, p = e.slots.p, k = c.n_contrasts
-    cdef CorrectionSums sums = corrections_at(flat, p, k)
-    cdef Leverage* h = &s.leverage
-    cdef Satterthwaite* t = &s.satterthwaite
-    cdef mask heavy
-    reset_filter(&s.filter)
-    clear_tile(&s.scores, p)
-    open_leverage(h, c.whitener, p)
-    open_satterthwaite(t, c.contrasts, p, k)
-    for panel in range(e.panels.block_panel[block], e.panels.block_panel[block + 1]):
-        open_panel(h, panel_at(e.panels, panel).length)
-        add_panels(e, panel, panel + 1, &s.filter, &h.subject, h.capacity, NULL)
-        form_hat(h)
-        heavy = find_heavy(h)
-        if c.n_roots or k:
-            iterate_root(h, heavy)
-        sums.n_lone[0] += resolve_heavy(h, heavy, sums.lone)
-        if c.n_roots:
-            correct_influence(h, c.n_roots, s.scores.rows + next_row(&s.scores))
-        if k:
-            add_satterthwaite(t, h)
-    add_tile(sums.cov, &s.scores)
-    flush_satterthwaite(t, p)
-    for i in range(k):
+cdef inline void begin_corrections(const Corrections* c, Leverage* h, Satterthwaite* t,
+                                   Tile* influences) noexcept nogil:
+    clear_tile(influences, c.p)
+    open_leverage(h, c.whitener, c.p)
+    open_satterthwaite(t, c.contrasts, c.p, c.n_contrasts)
+
+
+cdef inline void correct_panel(const Corrections* c, Leverage* h, Satterthwaite* t, Tile* influences,
+                               CorrectionSums sums) noexcept nogil:
+    """`h.subject` holds its whitened rows."""
+    form_hat(h)
+    cdef mask heavy = find_heavy(h)
+    if c.n_roots or c.n_contrasts:
+        iterate_root(h, heavy)
+    sums.n_lone[0] += resolve_heavy(h, heavy, sums.lone)
+    if c.n_roots:
+        correct_influence(h, c.n_roots, influences.rows + next_row(influences))
+    if c.n_contrasts:
+        add_satterthwaite(t, h)
+
+
+cdef inline void end_corrections(const Corrections* c, Satterthwaite* t, Tile* influences,
+                                 CorrectionSums sums) noexcept nogil:
+    cdef Py_ssize_t i
+    add_tile(sums.cov, influences)
+    flush_satterthwaite(t, c.p)
+    for i in range(c.n_contrasts):
         sums.variance[i], sums.squares[i] = lane_sum(t.variance[i]), lane_sum(t.squares[i])
-        add_lower(sums.products + i * p * p, t.products + i * p * p, p)
+        add_lower(sums.products + i * c.p * c.p, t.products + i * c.p * c.p, c.p)
 
 
 cdef inline void unwhiten(const Corrections* c, const double* lower, double* cov) noexcept nogil:
     """A matrix of `CorrectionSums`, as a covariance of the coefficients in the slots."""
-    cdef Py_ssize_t p = c.equations.slots.p
+    cdef Py_ssize_t p = c.p
     symmetric_copy(cov, lower, p, p)
     solve_both_sides(c.factor, p, cov, p, True)
 
 
 cdef inline void split_bread(const Corrections* c, CorrectionSums sums, double* lone, double* rest) noexcept nogil:
     """The inverse information, as the part that rests on single subjects and the rest."""
-    cdef Py_ssize_t i, p = c.equations.slots.p
+    cdef Py_ssize_t i, p = c.p
     for i in range(p * p):
         rest[i] = (i % (p + 1) == 0) - sums.lone[i]
     unwhiten(c, sums.lone, lone)
@@ -171,7 +167,7 @@ cdef inline void split_bread(const Corrections* c, CorrectionSums sums, double* 
 
 cdef inline double contrast_df(const Corrections* c, CorrectionSums sums, Py_ssize_t number) noexcept nogil:
     """Infinite for a contrast that nothing estimates, and NaN for one that rests on single subjects alone."""
-    cdef Py_ssize_t i, p = c.equations.slots.p
+    cdef Py_ssize_t i, p = c.p
     cdef const double* row = sums.products + number * p * p
     cdef double length = dot(c.contrasts + number * p, c.contrasts + number * p, p)
     cdef double variance = sums.variance[number], squares = sums.squares[number]

@@ -8,7 +8,7 @@ from libc.stdint cimport int32_t
 
 from common.lanes cimport LANES, fill_lanes, first_lanes, lane, lane_sum, lanes_dot, load, mask, splat, where
 from gee.correlation cimport Correlation
-from gee.model cimport AR
+from gee.model cimport AR, EXPONENTIAL
 from gee.panels cimport Panel, Panels, panel_at, step_of
 from gee.passes cimport SOLVED_STEPS, Scratch
 from gee.slots cimport Slots
@@ -17,7 +17,7 @@ from gee.whitening cimport KEPT_STEPS, Band, begin_panel, diagonal_of, factor_st
 
 cdef inline bint can_sum_score(const Panels* d, const Correlation* c) noexcept nogil:
     """For a filter that depends on the waves."""
-    return d.longest <= KEPT_STEPS and not (c.filter == AR and d.gaps)
+    return d.longest <= KEPT_STEPS and not (c.filter == AR and d.gaps or c.filter == EXPONENTIAL)
 
 
 cdef inline void sum_score(const Panels* d, const Slots* v, const Correlation* c, Py_ssize_t block, Scratch* s,

@@ -120,7 +120,7 @@ cdef inline Status solve_equations(Scoring* scoring, Equations* e, Start* start)
     cdef Status status
     cdef Py_ssize_t patience = min(PATIENCE + e.slots.p, <Py_ssize_t> MOST_PATIENCE)
     cdef double rough_tol = ROUGH_TOL
-    cdef bint one_maximum = e.slots.glm.family == BINOMIAL or e.slots.glm.family == POISSON
+    cdef bint one_maximum = e.slots.glm.family in (BINOMIAL, POISSON) and not e.slots.free_dispersion
     scoring.iterations = 0
     while True:
         state = Progress(correlated=False, anchored=False, rough=False, began_rough=False, newton=False,
@@ -246,7 +246,8 @@ cdef inline bint cut_overshoot(Progress* state, Equations* e, double* step) noex
 
 cdef inline void plan_next(Progress* state, Equations* e, double size, double unit, double target) noexcept nogil:
     # Under independence and a canonical link, scoring is Newton's method already.
-    state.newton = state.n_steps >= state.patience and (state.correlated or not is_canonical(e.slots.glm))
+    cdef bint canonical = is_canonical(e.slots.glm) and e.slots.dispersion == 0
+    state.newton = state.n_steps >= state.patience and (state.correlated or not canonical)
     if state.newton and (state.correlated or e.correlation.filter == INDEPENDENCE):
         e.detail = MEAT if size <= target else INFORMATION
     elif state.correlated or e.correlation.filter == INDEPENDENCE:

@@ -1,12 +1,16 @@
 """A fit's values by slot (see panels.pxd), and the predictor, slope and residual of each."""
 
+from libc.math cimport isnan
+
 from common.arena cimport Arena, take_doubles
 from common.lanes cimport (
     LANES, any_lane, at_most, every_lane, first_lanes, is_finite, lane, less, load, load_first, mask, recip, splat,
-    store, store_first, vabs, vexp, vlog, where,
+    store, store_first, vabs, vexp, vlog, vlog1p, vsqrt, where,
 )
 from gee.model cimport Model
-from glm.families cimport BINOMIAL, EDGE, Glm, greatest_mean, is_logistic, on_edge, standardise, unit_deviance
+from glm.families cimport (
+    BINOMIAL, EDGE, Glm, greatest_mean, is_logistic, log_ratio_times, on_edge, standardise, unit_deviance,
+)
 from glm.links cimport INVERSE, INVERSE_SQUARED, LOGIT_LIMIT, Mean, clip, is_sigmoid, mean_at
 from glm.logistic cimport root_odds, standardise_logistic
 
@@ -27,6 +31,9 @@ cdef struct Slots:
     bint binary          # every response is 0 or 1
     Py_ssize_t p, stride
     double mean_y, mean_abs_y
+    double dispersion    # 1 / theta of a negative binomial, whose `glm` is Poisson's; else 0
+    bint free_dispersion # it is estimated afresh at all coefficients...
+    double* mean         # ...from these
     double* x            # p columns, `stride` apart
     double* y
     double* root_weight
@@ -40,6 +47,8 @@ cdef inline void lay_out_slots(Arena* arena, const Model* m, Py_ssize_t n, Slots
     v.stride = ((n + 7) // 8 + OVERREAD | 1) * 8  # an odd number of cache lines, so that columns share no cache set
     v.x, v.y = take_doubles(arena, m.n_free * v.stride), take_doubles(arena, v.stride)
     v.slope, v.residual = take_doubles(arena, v.stride), take_doubles(arena, v.stride)
+    v.free_dispersion, v.dispersion = isnan(m.dispersion) != 0, m.dispersion
+    v.mean = take_doubles(arena, v.stride * v.free_dispersion)
     v.root_weight, v.offset = take_doubles(arena, v.stride * m.weighted), take_doubles(arena, v.stride * m.shifted)
 
 
@@ -100,7 +109,7 @@ cdef inline void evaluate_any(const Slots* v, lane* eta, Py_ssize_t begin, Py_ss
     cdef double* slopes = v.slope + begin
     cdef double* residuals = v.residual + begin
     cdef Glm glm = v.glm
-    cdef lane slope, residual
+    cdef lane slope, residual, deflation
     if is_logistic(glm):  # two short chains of operations overlap better than one long one
         for i in range((n + LANES - 1) // LANES):
             eta[i] = root_odds(eta[i])
@@ -111,6 +120,9 @@ cdef inline void evaluate_any(const Slots* v, lane* eta, Py_ssize_t begin, Py_ss
     else:
         for i from 0 <= i < n by LANES:
             residual = standardise(glm, load(<double*> eta + i), load_first(y + i, n - i, 0), &slope)
+            if v.dispersion > 0:  # Poisson's slope is the root of the mean
+                deflation = recip(vsqrt(1.0 + v.dispersion * slope * slope))
+                slope, residual = slope * deflation, residual * deflation
             store_first(slopes + i, slope, n - i)
             store_first(residuals + i, residual, n - i)
     if v.weighted:
@@ -161,6 +173,13 @@ cdef inline bint may_be_separating(const Slots* v, const double* step, Py_ssize_
     return any_lane(found)
 
 
+cdef inline lane row_deviance(const Slots* v, lane y, Mean m) noexcept nogil:
+    if v.dispersion == 0:
+        return unit_deviance(v.glm, y, m)
+    cdef double theta = 1 / v.dispersion
+    return 2.0 * (log_ratio_times(y, m.mu) - (y + theta) * vlog1p((y - m.mu) * recip(m.mu + theta)))
+
+
 cdef inline lane deviance_of(const Slots* v, Py_ssize_t begin, Py_ssize_t end, const lane* eta,
                              mask* edge) noexcept nogil:
     """Of a tile of slots. Marks in `edge` the means that are on one."""
@@ -178,7 +197,7 @@ cdef inline lane deviance_of(const Slots* v, Py_ssize_t begin, Py_ssize_t end, c
         y, active = load_first(v.y + slot, end - slot, 0), first_lanes(end - slot)
         weight = load_first(v.root_weight + slot, end - slot, 0) if v.weighted else splat(1)
         m = mean_at(v.glm.link, eta[(slot - begin) // LANES])
-        deviance += where(active, weight * weight * unit_deviance(v.glm, y, m), splat(0))
+        deviance += where(active, weight * weight * row_deviance(v, y, m), splat(0))
         edge[0] |= active & on_edge(v.glm, y, m, v.mean_abs_y)
         if v.glm.link == INVERSE or v.glm.link == INVERSE_SQUARED:  # whose pole is an end of the range too
             edge[0] |= active & less(vabs(y) + v.mean_abs_y, EDGE * vabs(m.mu))

@@ -12,16 +12,18 @@ from libc.stdint cimport int32_t
 
 from common.arena cimport Arena
 from common.lanes cimport (
-    LANES, fill_lanes, first_lanes, lane, lanes_dot, less, load, mask, recip, set_lane, splat, take_lanes, vsqrt, where,
+    LANES, fill_lanes, first_lanes, lane, lanes_dot, less, load, mask, recip, set_lane, splat, take_lanes, vexp, vmax,
+    vsqrt, where,
 )
 from gee.correlation cimport LEAST_VARIANCE, Correlation
-from gee.model cimport AR, INDEPENDENCE, Extent, Working, band_of
+from gee.model cimport AR, EXPONENTIAL, INDEPENDENCE, Extent, Working, band_of
 from gee.panels cimport Panel, step_of
 from gee.slots cimport Slots, load_row
 
 
 cdef enum:
     KEPT_STEPS = 512  # a panel this long is held whole, and its banded factor kept for the next
+    LEAST_EXPONENT = -138  # of a correlation: its powers stay clear of the slow subnormal numbers
 
 
 cdef struct Kalman:  # an autoregression's state: the latest `order` waves
@@ -40,7 +42,7 @@ cdef struct Band:  # a banded Cholesky factor, in a ring of rows that each end i
 
 
 cdef struct Filter:  # what a filter remembers of the earlier rows
-    lane* earlier        # exchangeable: their sum
+    lane* earlier        # exchangeable: their sum; exponential: the last
     Kalman kalman
     Band band
 
@@ -68,7 +70,7 @@ cdef inline void reset_filter(Filter* state) noexcept nogil:
 cdef inline bint begin_panel(const Correlation* c, Panel panel, Band* b) noexcept nogil:
     """Whether the banded factor of the panel before, which was no shorter, serves this one too."""
     cdef Py_ssize_t before = b.first_wave
-    if c.filter <= AR:
+    if c.filter <= EXPONENTIAL:
         return False
     b.first_wave = -1
     if panel.regular and panel.length <= b.ring:
@@ -118,6 +120,28 @@ cdef inline void whiten_autoregression(const Slots* v, const Correlation* c, con
         row[p] -= where(active, weight * load(v.residual + then), splat(0))
         for j in range(p):
             row[j] -= earlier * load(x + j * v.stride + then)
+
+
+cdef inline lane decay(double rate, lane gap) noexcept nogil:
+    """The exponential correlation across a gap that is not 0."""
+    cdef lane exponent = -rate * gap
+    return where(less(splat(LEAST_EXPONENT), exponent), vexp(vmax(exponent, splat(LEAST_EXPONENT))), splat(0))
+
+
+cdef inline void whiten_exponential(const Correlation* c, Panel panel, Py_ssize_t t, Py_ssize_t q, lane* row,
+                                    lane* earlier) noexcept nogil:
+    """The correlation is Markov's, so the row before predicts all that the earlier ones do."""
+    cdef Py_ssize_t j
+    cdef mask active = first_lanes(panel.starts[t + 1] - panel.starts[t])
+    cdef lane rho, scale
+    if t == 0:
+        for j in range(q):
+            earlier[j] = row[j]
+        return
+    rho = where(active, decay(c.rate, step_of(panel.gap, panel.starts, t)), splat(0))
+    scale = inverse_deviations((1.0 - rho) * (1.0 + rho))
+    for j in range(q):
+        row[j], earlier[j] = (row[j] - rho * earlier[j]) * scale, row[j]
 
 
 cdef inline void whiten_across_gaps(const Correlation* c, Panel panel, Py_ssize_t t, Py_ssize_t q, lane* row,
@@ -221,6 +245,8 @@ cdef inline void whiten_otherwise(const Slots* v, const Correlation* c, Panel pa
     load_row(v, panel.starts[t], count, row)
     if c.filter == AR:
         whiten_across_gaps(c, panel, t, v.p + 1, row, &state.kalman)
+    elif c.filter == EXPONENTIAL:
+        whiten_exponential(c, panel, t, v.p + 1, row, state.earlier)
     elif c.filter != INDEPENDENCE:
         if not factored:
             factor_step(c, panel, t, &state.band)
