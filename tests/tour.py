@@ -106,6 +106,11 @@ def array_calls(n=11):
             lambda y, **options: ct.gee(y, X, groups=subject, family="binomial", correlation="ar", **options),
             binary,
         ),
+        "gee exponential": (lambda y, **options: ct.gee(y, X, groups=subject, correlation="exponential", **options), y),
+        "gee ordinal": (
+            lambda y, **options: ct.gee(y, X[:, 1:], groups=subject, family="ordinal", **options),
+            binary + (y > 0),
+        ),
         "working_likelihood": (
             lambda y, **options: ct.working_likelihood(y, X, groups=subject, order=1, **options),
             binary,
@@ -173,6 +178,8 @@ def frame_calls(name=str):
             ct.mixed_model, f"{formula('high')} + (1 | `{name('subject')}`)", family="binomial", nodes=5
         ),
         "gee": partial(ct.gee, formula("level"), correlation="ar", weights=name("weight"), **panel),
+        "gee negative binomial": partial(ct.gee, formula("high"), family="negative-binomial", theta=2, **panel),
+        "gee multinomial": partial(ct.gee, formula("grade"), family="multinomial", weights=name("weight"), **panel),
         "working_likelihood": partial(ct.working_likelihood, formula("high"), order=1, **panel),
         "repeated_anova": partial(
             ct.repeated_anova, value=name("level"), subject=name("subject"), within=name("visit"), between=name("arm")

@@ -52,6 +52,7 @@ from .longitudinal._anova_result import WithinEffect as WithinEffect
 from .longitudinal._autocorrelation import AutocorrelationResult as AutocorrelationResult
 from .longitudinal._autocorrelation import residual_autocorrelation as residual_autocorrelation
 from .longitudinal._blocks import block_proportions as block_proportions
+from .longitudinal._categorical_result import CategoricalGeeResult as CategoricalGeeResult
 from .longitudinal._gee import gee as gee
 from .longitudinal._gee_result import GeeResult as GeeResult
 from .longitudinal._lowess import lowess as lowess

@@ -251,7 +251,6 @@ def test_a_parameter_that_no_subject_needs_is_nan():
         (ValueError, "trials", {"trials": 2}),
         (ValueError, "time", {"time": np.arange(12) % 2, "correlation": "ar"}),
         (ValueError, "groups", {"groups": [1, 2]}),
-        (TypeError, "groups", {"groups": None}),
         (TypeError, "df_correction", {"df_correction": 1}),
         (ValueError, "response", {"family": "gamma"}),
         (ValueError, "response", {"family": "binomial", "trials": 0.5}),

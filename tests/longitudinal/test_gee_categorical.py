@@ -101,7 +101,8 @@ def test_a_fit_that_lacks_a_category_or_level_is_that_of_its_rows(visits, family
     )
     assert batch.ok.all()
     assert np.isnan(batch.coef[1]).any()
-    assert_array_equal([batch.deviance[1], batch.alpha[1, 0]], [alone.deviance, alone.alpha[0]])
+    # Alone, a fit without the first level has another design, and so other roundings.
+    assert_allclose([batch.deviance[1], batch.alpha[1, 0]], [alone.deviance, alone.alpha[0]], rtol=1e-13)
     own = batch.categories.isin(alone.categories)
     assert_allclose(batch[1].predict()[:, own], alone.predict())
     assert_allclose(batch.predict(frame), batch.predict(), atol=1e-12)
