@@ -153,6 +153,21 @@ def test_predictions_by_part_of_a_key(visits):
     assert_allclose(frame.estimate, batch.predict(visits[:1]).ravel())
 
 
+@pytest.mark.parametrize("family", FAMILIES)
+def test_fits_on_one_design_equal_those_alone(family):
+    y, X, options = dense.random_categorical(np.random.default_rng(0), family, 4)
+    ys = np.array([y, y[::-1], y.clip(1), y.clip(0, 2), y, y, 0 * y, y[::-1]], float)
+    ys[4, 0] = np.nan
+    batch = ct.gee(ys, X, **options, threads=1, errors="ignore")
+    assert_array_equal(batch.deviance, [ct.gee(row, X, **options, errors="ignore").deviance for row in ys])
+
+
+def test_a_far_row_that_fits_changes_nothing(visits):
+    far = pd.DataFrame({"patient": [0], "visit": 1, "trt": 2000, "y": 3})
+    for family in FAMILIES:
+        assert_allclose(fit(pd.concat([visits, far]), family).coef, fit(visits, family).coef, atol=1e-6)
+
+
 def test_constraints(visits):
     same = fit(visits, "multinomial", constraints="`2:visit` = 0, `3:visit` = 0", correlation="exchangeable")
     assert_allclose(

@@ -4,7 +4,7 @@ The design's columns are orthonormal, so a step's length is that of the change i
 """
 
 from libc.math cimport INFINITY, NAN, isfinite
-from libc.stdint cimport uint8_t
+from libc.stdint cimport int32_t, uint8_t
 
 from common.arena cimport Arena, interrupted, take_doubles
 from common.lane_runs cimport all_finite
@@ -59,6 +59,8 @@ cdef struct CategoricalFit:  # its parts point at each other, so it is never cop
     Arena arena
     Panels panels
     Logits logits
+    Observations designed  # the rows of the design in `logits`, if it has them all...
+    const int32_t* order   # ...and their order; else NULL
     Indicators indicators
     WaveTables tables
     Tile rows, scores
@@ -92,7 +94,7 @@ cdef struct CategoricalAnswer:  # coefficients are the free ones
 cdef inline void lay_out_categorical(Arena* arena, const Options* o, Columns columns, const Extent* most,
                                      CategoricalFit* f) noexcept nogil:
     cdef Py_ssize_t p = columns.n_free, size = o.response.n_categories
-    f.options = o[0]
+    f.options, f.order = o[0], NULL
     lay_out_panels(arena, o.exchangeable, False, False, most, &f.panels)
     lay_out_logits(arena, o.response, columns, most.rows, &f.logits)
     lay_out_indicators(arena, size, p, max(1, most.longest * o.exchangeable), &f.indicators)
@@ -146,12 +148,20 @@ cdef inline Status prepare(CategoricalFit* f, Observations given, Waves waves, c
     cdef Status status = choose_coefficients(v, used)
     if status != OK:
         return status
+    if (f.order == waves.order and not v.changed and d.n == given.n == f.designed.n and given.x == f.designed.x
+            and given.offset == f.designed.offset):
+        return OK
+    f.order = NULL
     if not read_logits(v, &given, d):
         return INVALID
     if d.n * v.m <= v.p:
         return TOO_FEW
     f.products = products_at(f.sums, v.p)
-    return OK if orthogonalise_logits(v) else SINGULAR
+    if not orthogonalise_logits(v):
+        return SINGULAR
+    if d.n == given.n:
+        f.designed, f.order, v.changed = given, waves.order, False
+    return OK
 
 
 cdef inline Status sum_equations(CategoricalFit* f, bint correlated) noexcept nogil:

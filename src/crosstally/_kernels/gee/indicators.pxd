@@ -69,7 +69,7 @@ cdef inline void standardise_step(Indicators* w, Panel panel, Py_ssize_t t, Step
     seen = later = step.chances[m]
     fill_lanes(w.tail, p, 0)
     for j in range(m - 1, -1, -1):
-        scale = recip(vsqrt(step.chances[j] * (step.chances[j] + later)) * vsqrt(later) + 0.0 * vsqrt(step.chances[j]))
+        scale = recip(vsqrt(step.chances[j] * (step.chances[j] + later) * later))
         step.on_own[j], step.on_later[j] = later * scale, step.chances[j] * scale
         own, others = weight * step.on_own[j], weight * step.on_later[j]
         row, x = rows + j * (p + 1), v.x + j * v.stride + slot

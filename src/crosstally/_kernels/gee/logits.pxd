@@ -15,10 +15,14 @@ from common.lanes cimport (
 from common.runs cimport fill, sum_of
 from common.status cimport INVALID, OK, SINGULAR, UNDEFINED, Status
 from gee.panels cimport Panels
-from glm.links cimport LOGIT, LOGIT_LIMIT, Mean, mean_at
+from glm.links cimport LOGIT, Mean, clip, mean_at
 from linalg.orthogonal cimport Basis, copy_factor, lay_out_basis, orthogonalise
 from rows.constraints cimport Columns, fixed_value, free_value, lay_out_columns, use_columns
 from rows.reader cimport Observations, gather_design, gather_values, row_room
+
+
+cdef enum:
+    WIDEST_LOGIT = 200  # logits are held about here, where a product of three probabilities is still a normal number
 
 
 cdef struct Response:  # what the fits of a batch have in common
@@ -37,6 +41,7 @@ cdef struct Logits:
     int32_t* own           # each one's place among the fit's own...
     int32_t* present       # ...and the reverse
     uint8_t* used          # of the free coefficients
+    bint changed           # the categories or the coefficients in use are not those of the fit before
     double* category       # by slot: the place of the response
     double* root_weight    # relative to the mean weight
     double mean_weight
@@ -56,14 +61,14 @@ cdef inline Py_ssize_t stride_for(Py_ssize_t n) noexcept nogil:
 cdef inline void lay_out_logits(Arena* arena, Response response, Columns columns, Py_ssize_t n,
                                 Logits* v) noexcept nogil:
     cdef Py_ssize_t size = response.n_categories, p = columns.n_free, vectors = stride_for(n) // LANES
-    v.response, v.columns = response, columns
+    v.response, v.columns, v.changed = response, columns, True
     lay_out_columns(arena, &v.columns)
     v.counts, v.own, v.present = take_doubles(arena, size), take_int32s(arena, size), take_int32s(arena, size)
     v.used, v.transform = take_flags(arena, p), take_doubles(arena, p * p)
     v.category, v.root_weight = <double*> take_lanes(arena, vectors), <double*> take_lanes(arena, vectors)
     v.x = <double*> take_lanes(arena, vectors * (size - 1) * p)
     v.offset = <double*> take_lanes(arena, vectors * (size - 1))
-    v.basis = lay_out_basis(arena, p, True, True, True)
+    v.basis = lay_out_basis(arena, p, True, True, False)
     v.given_row, v.wide_row = take_lanes(arena, row_room(response.n_columns)), take_lanes(arena, columns.n_given)
 
 
@@ -78,10 +83,12 @@ cdef inline Status read_categories(Logits* v, const Observations* given, const P
             return INVALID
         v.counts[<Py_ssize_t> y] += weight
     for j in range(v.response.n_categories):
+        v.changed = v.changed or v.own[j] != size
         v.own[j] = <int32_t> size
         if v.counts[j] > 0:
             v.present[size] = <int32_t> j
             size += 1
+    v.changed = v.changed or v.m != size - 1
     v.m, v.mean_weight = size - 1, sum_of(v.counts, v.response.n_categories) / d.n
     for slot in range(d.n):
         v.category[slot] = v.own[<Py_ssize_t> given.y[d.row[slot]]]
@@ -109,7 +116,7 @@ cdef inline Status choose_coefficients(Logits* v, const uint8_t* used) noexcept 
                 v.used[m + c] = used == NULL or used[r.first_column + c]
             else:
                 v.used[j * width + c] = (used == NULL or used[c]) and v.counts[j + 1] > 0 and j + 1 > v.present[0]
-    use_columns(&v.columns, v.used)
+    v.changed |= use_columns(&v.columns, v.used)
     v.p = v.columns.p
     return OK
 
@@ -184,6 +191,7 @@ cdef inline void find_probabilities(const Logits* v, const double* coef, Py_ssiz
     Lanes that are not active get harmless values. Thresholds out of order give a probability below zero.
     """
     cdef Py_ssize_t j, c, m = v.m
+    cdef double apart
     cdef lane eta, total, largest = splat(0)
     cdef Mean cut, below = Mean(splat(0), splat(1), splat(0))
     for j in range(m):
@@ -194,14 +202,15 @@ cdef inline void find_probabilities(const Logits* v, const double* coef, Py_ssiz
         largest = vmax(largest, chances[j + 1])
     if v.response.ordinal:
         for j in range(m):
-            cut = mean_at(LOGIT, chances[j + 1])
+            apart = <double> j / m  # logits that are held stay in order
+            cut = mean_at(LOGIT, clip(chances[j + 1], apart - WIDEST_LOGIT, apart + WIDEST_LOGIT))
             chances[j] = cut.mu * below.complement - below.mu * cut.complement  # exact in both tails
             densities[j], below = cut.slope, cut
         chances[m] = below.complement
         return
     chances[0] = total = splat(0)
     for j in range(m + 1):
-        chances[j] = vexp(vmax(splat(-0.5 * LOGIT_LIMIT), chances[j] - largest))
+        chances[j] = vexp(vmax(splat(-WIDEST_LOGIT), chances[j] - largest))
         total += chances[j]
     total = recip(total)
     for j in range(m + 1):
