@@ -41,6 +41,19 @@ def test_residuals_of_a_table_and_of_a_regression():
     np.testing.assert_array_equal(ct.plot.residuals(fit).lines[-1].get_data(), [fit.predict(), fit.residuals()])
 
 
+def test_residuals_of_a_mixed_model():
+    sleep = ct.datasets.load("sleep")
+    for fit in (
+        ct.mixed_model("reaction ~ days + (days | subject)", sleep),
+        ct.variance_components("reaction ~ days + (1 | subject)", sleep),
+    ):
+        means, values = ct.plot.residuals(fit).lines[-1].get_data()
+        np.testing.assert_array_equal(means, fit.predict())
+        np.testing.assert_allclose(means + values, sleep["reaction"])
+        with pytest.raises(ValueError, match="by is for"):
+            ct.plot.residuals(fit, data=sleep, by="subject")
+
+
 def test_disagreement_bands_are_centred_between_the_observers():
     ax = ct.plot.disagreement_bands([[[5, 2], [1, 12]], [[0, 0], [0, 0]]])
     np.testing.assert_allclose([line.get_ydata()[0] for line in ax.lines], [0.35, 0.3])

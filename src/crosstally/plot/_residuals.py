@@ -9,6 +9,7 @@ from matplotlib.colors import Normalize
 from .._core.results import Result
 from .._core.types import ColumnLike, Floats, FrameLike
 from .._input.groups import group_rows
+from .._mixed.result import ConditionalResult
 from ..longitudinal._marginal import MarginalResult
 from ..tables._loglinear import LoglinearResult
 from ._series_rows import SeriesRows, match_rows
@@ -31,6 +32,7 @@ def residuals(
 
     A `loglinear` fit is drawn as a shaded table, its last axis across and the others down, with excluded
     cells blank. A `gee` or `working_likelihood` fit is drawn against its means, or as a box for each label of `by`.
+    A `mixed_model` or `variance_components` fit is drawn against its means, random effects included.
 
     Parameters
     ----------
@@ -43,21 +45,24 @@ def residuals(
         Labels for the rows, such as the subjects, or a column that the model leaves out.
     ax : matplotlib.axes.Axes, optional
     """
-    fit: Any = one_fit(result, (LoglinearResult, MarginalResult), "loglinear, gee or working_likelihood")
+    made_by = "loglinear, gee, working_likelihood, mixed_model or variance_components"
+    fit: Any = one_fit(result, (LoglinearResult, MarginalResult, ConditionalResult), made_by)
     kind = kind or ("adjusted" if isinstance(fit, LoglinearResult) else "pearson")
     values, title = fit.residuals(kind), f"{kind.capitalize()} residual"
     if isinstance(fit, LoglinearResult):
         if by is not None:
             raise ValueError("by is for the rows of a regression; a table's residuals are drawn by its own axes")
         return _draw_table(fit, values, title, axes_or_new(ax))
+    if isinstance(fit, ConditionalResult):
+        if by is not None:
+            raise ValueError("by is for a fit of gee or working_likelihood; a mixed model's groups are in effects()")
+        return _draw_against_means(fit.predict(), values, title, axes_or_new(ax))
     rows = match_rows(fit, None if by is None else data, None, by)
     ax = axes_or_new(ax)
-    ax.axhline(0, color=GREY, linewidth=0.8)
     if not rows.groups:
-        ax.plot(rows.fitted, values, "o", color=BLUE, markersize=3, alpha=0.5, rasterized=values.size > 5000)
-        ax.set(xlabel="Fitted mean", ylabel=title)
-        return ax
+        return _draw_against_means(rows.fitted, values, title, ax)
 
+    ax.axhline(0, color=GREY, linewidth=0.8)
     values = rows.observed - rows.fitted
     values = values * np.sqrt(rows.weight / _variance(fit, rows)) if kind == "pearson" else values
     groups = group_rows(rows.groups, len(values))
@@ -74,6 +79,13 @@ def residuals(
     )
     label_ticks(ax, "x", groups.batch.keys[filled])
     ax.set(xlabel=name_of(groups.batch.keys, ""), ylabel=f"{title}, with its mean as a diamond")
+    return ax
+
+
+def _draw_against_means(fitted: Floats, values: Floats, title: str, ax: Axes) -> Axes:
+    ax.axhline(0, color=GREY, linewidth=0.8)
+    ax.plot(fitted, values, "o", color=BLUE, markersize=3, alpha=0.5, rasterized=values.size > 5000)
+    ax.set(xlabel="Fitted mean", ylabel=title)
     return ax
 
 
