@@ -124,12 +124,12 @@ class TableBatch:
         self.warn_of_order(needs, least=least)
         return self._spread(self.levels, (*self.levels[:-1], with_grades(self.levels[-1], self.scales[-1])))
 
-    def warn_of_order(self, needs: str, *, least: int = 3) -> None:
-        """Warn if the last axis has `least` categories or more, in an order that is only the alphabet's."""
-        if self.levels is not None and self.shape[-1] >= least:
+    def warn_of_order(self, needs: str, *, least: int = 3, axis: int = -1) -> None:
+        """Warn if an axis has `least` categories or more, in an order that is only the alphabet's."""
+        if self.levels is not None and self.shape[axis] >= least:
             from .tables_axes import check_order
 
-            check_order(self.levels[-1], self.scales[-1], self.argument, needs)
+            check_order(self.levels[axis], self.scales[axis], self.argument, needs)
 
     def with_event(self, event: Hashable, binary: bool = True) -> tuple["TableBatch", Hashable]:
         """The tables with the event first on their last axis, and its label; None if there is none to name.

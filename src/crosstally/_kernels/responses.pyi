@@ -6,7 +6,7 @@ KINDS: tuple[str, ...]
 ELEMENTWISE: dict[str, int]
 
 def plan(
-    *, n_samples: int, n_categories: int, n_functions: int, width: int, steps: Indices, numbers: Floats
+    *, response: str, n_samples: int, n_categories: int, n_functions: int, width: int, steps: Indices, numbers: Floats
 ) -> dict[str, Any]: ...
 def responses_chunk(
     work: Floats,

@@ -59,7 +59,7 @@ def multilevel_tables(
         A row per response function, sample by sample; the identity by default. A frame lends its columns'
         names to the coefficients, and its rows are matched to the samples if it holds their labels.
     response, event, scores
-        As in `wls`.
+        As in `wls`. Gamma is taken over the samples that are present, and a table with fewer than two is absent.
     method : {"igls", "rigls", "likelihood"}, optional
         IGLS and restricted IGLS are ML and REML for the response functions, taken as normal with the
         covariances of the observed proportions. ``"likelihood"`` is the exact binomial likelihood, for
@@ -129,7 +129,7 @@ def _layout(tables: TableBatch, response: Response) -> Layout:
     units, labels = (tables.units or (None,))[0], tables.labels(0)
     if units is None and labels is not None:
         units = same_units(labels, tables.batch)
-    samples = None if response.name == "steps" else tables.labels(1)
+    samples = tables.labels(1) if response.by_sample else None
     m = tables.shape[0]
     return Layout("tables", tables.batch, m, response.n_functions, units, samples, tables.labels(2), response.width)
 

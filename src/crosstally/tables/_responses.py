@@ -16,10 +16,12 @@ from .._input.tables import TableBatch, has_labels
 from .._kernels import responses
 from ._zeros import ZeroRule
 
-NAMED = ("logit", "cumulative-logit", "proportion", "mean")
+NAMED = ("logit", "cumulative-logit", "proportion", "mean", "log", "gamma")
 
 #: One of those names, or steps, each a matrix, "log" or "exp".
-ResponseLike: TypeAlias = Literal["logit", "cumulative-logit", "proportion", "mean"] | Sequence[ArrayLike]
+ResponseLike: TypeAlias = (
+    Literal["logit", "cumulative-logit", "proportion", "mean", "log", "gamma"] | Sequence[ArrayLike]
+)
 #: A number per category, in their order or by label.
 ScoresLike: TypeAlias = ArrayLike | Mapping[Any, float]
 
@@ -42,8 +44,13 @@ class Response:
     steps: Indices
     #: The scores of a mean, or the matrices of the steps.
     numbers: Floats
-    #: Of two categories, the one whose logit or proportion this is; None if it has no label and was not named.
+    #: Of two categories, the one whose logit, proportion or log this is; None if it has no label and was not named.
     event: Hashable = None
+
+    @property
+    def by_sample(self) -> bool:
+        """Whether each sample has `width` functions of its own."""
+        return self.name not in ("steps", "gamma")
 
     def describe(self) -> str:
         """For a summary's heading."""
@@ -59,7 +66,7 @@ class Functions(NamedTuple):
     values: Floats
     #: ``(n, n_functions // width, width, width)``. The row and column of a NaN function mean nothing.
     blocks: Floats
-    #: Per table: INVALID, TOO_FEW, UNDEFINED (the log of a zero) or OK.
+    #: Per table: INVALID, TOO_FEW, UNDEFINED (the log of a zero, or gamma with every pair tied) or OK.
     status: Codes
 
 
@@ -68,9 +75,12 @@ def read_response_of(
 ) -> tuple[TableBatch, Response]:
     """The tables, whose last two axes are samples and categories, as `response` needs them; and the response."""
     name = check_choice(response, "response", NAMED) if isinstance(response, str) else "steps"
-    tables, event = tables.with_event(event, binary=name in ("logit", "cumulative-logit", "proportion"))
+    tables, event = tables.with_event(event, binary=name in ("logit", "cumulative-logit", "proportion", "log"))
     if name == "cumulative-logit":
         tables.warn_of_order("cumulative logits")
+    elif name == "gamma":
+        tables.warn_of_order("gamma", axis=-2)
+        tables.warn_of_order("gamma")
     elif name == "mean":
         tables, scores = _scored(tables, scores)
     return tables, replace(read_response(response, scores, tables.shape[-2:]), event=event)
@@ -101,12 +111,14 @@ def read_response(response: Any, scores: Any, shape: Shape) -> Response:
     check_choice(response, "response", NAMED)
     if r < 2:
         raise ValueError(f"response {response!r} needs at least 2 categories, but a table has the shape {shape}")
-    width = 1 if response == "mean" else r - 1
+    if response == "gamma" and s < 2:
+        raise ValueError(f"response 'gamma' needs at least 2 samples, but a table has the shape {shape}")
+    width = 1 if response in ("mean", "gamma") else r - 1
     check_limit(width, MAX_CORRELATED_FUNCTIONS, "response", "functions per sample")
     numbers = np.arange(1.0, r + 1) if scores is None else as_floats(scores, "scores")
     if numbers.shape != (r,) or not np.isfinite(numbers).all():
         raise ValueError(f"scores must be {r} finite numbers, one per category, not {scores!r}")
-    return Response(response, s * width, width, np.empty((0, 3), np.int64), numbers)
+    return Response(response, 1 if response == "gamma" else s * width, width, np.empty((0, 3), np.int64), numbers)
 
 
 def _read_steps(response: Any, n_cells: int) -> Response:
@@ -155,7 +167,13 @@ def response_functions(
         status=found.status,
     )
     plan = responses.plan(
-        n_samples=s, n_categories=r, n_functions=q, width=width, steps=response.steps, numbers=response.numbers
+        response=response.name,
+        n_samples=s,
+        n_categories=r,
+        n_functions=q,
+        width=width,
+        steps=response.steps,
+        numbers=response.numbers,
     )
     runner.run(kernel, n, **plan, quiet=True)
     return found

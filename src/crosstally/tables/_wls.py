@@ -50,7 +50,7 @@ class WlsResult(RegressionResult):
     fit : Test
         The residual chi-squared, on q less the free coefficients.
     event : label or None
-        Of two categories, the one whose logit or proportion is modelled.
+        Of two categories, the one whose logit, proportion or log is modelled.
     """
 
     functions: Floats
@@ -98,10 +98,11 @@ def wls(
     counts : array_like of shape (..., s, r), or labelled tables
         s samples over r categories. In `Tables` of more than two axes, each combination of all but the last
         is a sample. Cells that `Tables` excludes count as empty, and rule out `add`.
-    response : {"logit", "cumulative-logit", "proportion", "mean"}, or a list of steps
+    response : {"logit", "cumulative-logit", "proportion", "mean", "log", "gamma"}, or a list of steps
         Per sample: each category against the last; log P(Y <= j) / P(Y > j); all proportions but
-        the last; or the mean of `scores`. A step is a matrix, "log" or "exp", and the steps are
-        applied in order to all s * r proportions.
+        the last; the mean of `scores`; or the logs of all proportions but the last. "gamma" is Goodman and Kruskal's,
+        one function of the whole table, whose samples and categories are both in order.
+        A step is a matrix, "log" or "exp", and the steps are applied in order to all s * r proportions.
     design : array_like of shape (q, p) or (..., q, p), or a frame
         A row for each of the q functions, which are stacked sample by sample. By default the identity.
         A frame lends its columns' names to the coefficients, and its rows are matched to the samples
@@ -109,7 +110,7 @@ def wls(
     scores : array_like of shape (r,), or a dict or Series by label
         For the mean; by default 1 to r, counting the unused grades of an ordered categorical.
     event : label, optional
-        Of two categories, the one whose logit or proportion is modelled; its position if they have no
+        Of two categories, the one whose logit, proportion or log is modelled; its position if they have no
         labels. By default the first.
     add : float
         The constant for zero cells.
@@ -121,8 +122,8 @@ def wls(
     Returns
     -------
     WlsResult
-        The log of a zero is ``UNDEFINED``. An empty sample is ``TOO_FEW``, whatever is added. A
-        collinear design, or functions with a singular covariance, is ``SINGULAR``.
+        The log of a zero is ``UNDEFINED``, and so is gamma with one category in use. An empty sample is ``TOO_FEW``,
+        whatever is added. A collinear design, or functions with a singular covariance, is ``SINGULAR``.
 
     Notes
     -----
@@ -141,6 +142,11 @@ def wls(
     tables, samples = _read_samples(counts)
     if zeros.add and tables.exclude is not None and tables.exclude.any():
         raise ValueError("add would fill the structural zeros of counts; take a subtable without them")
+    if isinstance(response, str) and response == "gamma" and samples is not None and samples.nlevels > 1:
+        raise ValueError(
+            f"response 'gamma' needs samples in one order, but those of counts cross {list(samples.names)}; "
+            "tabulate two columns, with the others in by="
+        )
     tables, plan = read_response_of(tables, response, scores, event)
     batch, q = tables.batch, plan.n_functions
     given, names = (None, None) if design is None else _read_design(design, tables, samples, plan)
@@ -221,7 +227,7 @@ def _read_design(
     if hasattr(design, "columns") or (has_labels(design) and hasattr(design, "keys") and not hasattr(design, "index")):
         from ._wls_design import from_frame
 
-        by_sample, categories = plan.name != "steps", tables.labels(-1)
+        by_sample, categories = plan.by_sample, tables.labels(-1)
         design, names = from_frame(design, samples if by_sample else None, categories, plan.width)
     matrix = as_floats(design, "design", 2)
     if matrix.shape[-2] != q:

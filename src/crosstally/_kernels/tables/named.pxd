@@ -40,6 +40,18 @@ cdef inline void proportions(const lane* x, lane total, const lane* above, Py_ss
         below += x[j]
 
 
+cdef inline void log_proportions(const lane* x, lane total, const lane* above, Py_ssize_t n, lane* values,
+                                 lane* block) noexcept nogil:
+    cdef Py_ssize_t j, k
+    cdef lane below = splat(0), scale = recip(total)
+    for j in range(n):
+        values[j] = vlog(x[j] / total)
+        for k in range(n):
+            block[j * n + k] = 0.0 - scale
+        block[j * n + j] = (below + above[j]) * scale / x[j]  # 1 / x - 1 / total would lose digits
+        below += x[j]
+
+
 cdef inline void mean_score(const lane* x, lane total, Py_ssize_t r, const double* scores, lane* value,
                             lane* variance) noexcept nogil:
     # Scores are taken about one that occurs, so that a sample with one score has a variance of exactly 0.

@@ -11,16 +11,17 @@ from common.lanes cimport (
 from common.masks cimport flag, store_statuses
 from common.status cimport INVALID, TOO_FEW, UNDEFINED
 from tables.chain cimport Chain, EXP_STEP, LOG_STEP, Step, apply_chain, lay_out_chain
-from tables.named cimport cumulative_logits, logits, mean_score, proportions
+from tables.gamma cimport Pairs, gamma, lay_out_pairs
+from tables.named cimport cumulative_logits, log_proportions, logits, mean_score, proportions
 from tables.zeros cimport AddTo, with_constant
 
 
-KINDS = ("logit", "cumulative-logit", "proportion", "mean", "steps")
+KINDS = ("logit", "cumulative-logit", "proportion", "mean", "log", "gamma", "steps")
 #: What stands for a step that is not a matrix, in place of the matrix's offset.
 ELEMENTWISE = {"log": LOG_STEP, "exp": EXP_STEP}
 
 cdef enum Kind:  # in the order of KINDS
-    LOGIT, CUMULATIVE_LOGIT, PROPORTION, MEAN, CHAIN
+    LOGIT, CUMULATIVE_LOGIT, PROPORTION, MEAN, LOG, GAMMA, CHAIN
 
 
 cdef struct Samples:
@@ -41,21 +42,23 @@ cdef struct Workspace:
     Samples samples
     Functions functions
     Chain chain
+    Pairs pairs
 
 
-cdef Workspace lay_out(Arena* arena, Py_ssize_t s, Py_ssize_t r, Py_ssize_t q, Py_ssize_t width,
+cdef Workspace lay_out(Arena* arena, Kind kind, Py_ssize_t s, Py_ssize_t r, Py_ssize_t q, Py_ssize_t width,
                        const int64_t[:, ::1] steps, const double[::1] numbers) noexcept nogil:
     return Workspace(Samples(s, r, take_lanes(arena, s * r), take_lanes(arena, s), take_lanes(arena, r)),
                      Functions(q, width, take_lanes(arena, q), take_lanes(arena, q * width)),
-                     lay_out_chain(arena, <const Step*> &steps[0, 0], steps.shape[0], &numbers[0], s, r))
+                     lay_out_chain(arena, <const Step*> &steps[0, 0], steps.shape[0], &numbers[0], s, r),
+                     lay_out_pairs(arena, s if kind == GAMMA else 0, r))
 
 
-def plan(*, Py_ssize_t n_samples, Py_ssize_t n_categories, Py_ssize_t n_functions, Py_ssize_t width,
+def plan(*, str response, Py_ssize_t n_samples, Py_ssize_t n_categories, Py_ssize_t n_functions, Py_ssize_t width,
          const int64_t[:, ::1] steps, const double[::1] numbers):
     """The runner's `cost` and `work`."""
     cdef Arena arena = counting_arena()
     cdef double cells = n_samples * n_categories, cost = 2 * (cells + n_functions * width)
-    lay_out(&arena, n_samples, n_categories, n_functions, width, steps, numbers)
+    lay_out(&arena, KINDS.index(response), n_samples, n_categories, n_functions, width, steps, numbers)
     if steps.shape[0]:
         cost += n_functions * (numbers.shape[0] + n_functions * cells) / 8
     return {"cost": cost, "work": arena.used}
@@ -68,7 +71,7 @@ def responses_chunk(double[::1] work, Py_ssize_t start, Py_ssize_t stop, *, cons
     cdef Py_ssize_t i, k = start, s = counts.shape[1], r = counts.shape[2], q = values.shape[1]
     cdef Kind kind = KINDS.index(response)
     cdef Arena arena = open_arena(work)
-    cdef Workspace space = lay_out(&arena, s, r, q, blocks.shape[2], steps, numbers)
+    cdef Workspace space = lay_out(&arena, kind, s, r, q, blocks.shape[2], steps, numbers)
     check_capacity(&arena)
     cdef Samples* samples = &space.samples
     cdef Functions* found = &space.functions
@@ -81,6 +84,8 @@ def responses_chunk(double[::1] work, Py_ssize_t start, Py_ssize_t stop, *, cons
             undefined = first_lanes(0)
             if kind == CHAIN:
                 undefined = apply_chain(&space.chain, samples.counts, samples.totals, found.values, found.blocks)
+            elif kind == GAMMA:
+                gamma(&space.pairs, samples.counts, samples.totals, found.values, found.blocks)
             else:
                 for i in range(s):
                     one_sample(samples, i, kind, &numbers[0], found)
@@ -137,6 +142,8 @@ cdef inline void one_sample(Samples* samples, Py_ssize_t i, Kind kind, const dou
             samples.above[j - 1] = samples.above[j] + x[j]
         if kind == PROPORTION:
             proportions(x, samples.totals[i], samples.above, width, values, block)
+        elif kind == LOG:
+            log_proportions(x, samples.totals[i], samples.above, width, values, block)
         else:
             cumulative_logits(x, samples.totals[i], samples.above, width, values, block)
 
