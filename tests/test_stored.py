@@ -10,6 +10,7 @@ import lzma
 import pickle
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import crosstally as ct
@@ -17,6 +18,11 @@ from crosstally._core.records import FORMAT, Record
 from tests import tour
 
 STORED = Path(__file__).parent / "stored"
+#: Fields that need data which a result of format 1 did not keep. They open as NaN.
+NOT_IN_FORMAT_1 = {
+    "agreement_indices": (".conditional_kappa_se",),
+    "repeated_agreement": (".kappa", ".equal_kappa."),
+}
 
 
 def small_results():
@@ -40,12 +46,19 @@ def test_stored_results_open_and_work(file):
     for name, result in stored.items():
         assert type(result) is type(fresh[name])
         assert_whole(result)
-        tour.assert_close(tour.numbers(fresh[name]), tour.numbers(result))
+        numbers = tour.numbers(result)
+        unknown = NOT_IN_FORMAT_1.get(name, ()) if file.name.startswith("format-1.") else ()
+        for path in [path for path in numbers if path.startswith(unknown)]:
+            array = numbers.pop(path)
+            assert array.shape == tour.numbers(fresh[name])[path].shape
+            assert array.dtype.kind != "f" or np.isnan(array).all()
+        tour.assert_close(tour.numbers(fresh[name]), numbers)
         assert set(result.to_frame()) == set(fresh[name].to_frame())
         assert repr(result[0])
     for use in (
         lambda found: found["gee by"].predict(tour.clean_frame()),
         lambda found: found["gee"].residuals(),
+        lambda found: found["agreement_model"].chance,
         lambda found: found["loglinear"].residuals("adjusted"),
         lambda found: found["empirical_bayes"].posterior_mean,
         lambda found: found["variance_components by"][0].effects("visit").to_numpy(),

@@ -72,6 +72,14 @@ def array_calls(n=11):
         "marginal_homogeneity": (ct.marginal_homogeneity, square),
         "agreement_model": (ct.agreement_model, square),
         "repeated_agreement": (ct.repeated_agreement, occasions),
+        "repeated_agreement systematic": (
+            partial(ct.repeated_agreement, systematic=np.tri(2, k=-1, dtype=bool), add=0.5),
+            occasions,
+        ),
+        "marginal_homogeneity three-way": (partial(ct.marginal_homogeneity, ndim=3), cube[:, :, :2, :2]),
+        "observer_manova": (ct.observer_manova, y.reshape(n, 15, 4, 2)),
+        "wls log": (partial(ct.wls, response="log"), trials[:, 0]),
+        "wls gamma": (partial(ct.wls, response="gamma"), square),
         "latent_class": (
             lambda x, **options: ct.latent_class(n_classes=2, responses=x, n_starts=3, **options),
             answers,
@@ -169,6 +177,7 @@ def frame_calls(name=str):
         "icc": long(ct.icc, name("level")),
         "cochran_q": long(ct.cochran_q, name("high")),
         "kr20": long(ct.kr20, name("high")),
+        "observer_manova": long(ct.observer_manova, [name("level"), name("dose")]),
         "bennett_test": long(ct.bennett_test, [name("high"), name("odd")]),
         "variance_components": partial(
             ct.variance_components, formula("level"), random=[name("subject"), name("visit")], weights=name("weight")

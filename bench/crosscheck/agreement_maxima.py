@@ -10,7 +10,7 @@ import crosstally as ct
 from bench.crosscheck.harness import Tally, read_options
 from crosstally._core.runner import Runner
 from crosstally._kernels import occasions
-from crosstally.agreement._repeated import _design
+from crosstally.agreement._repeated_fits import chance_design
 
 MODELS = ("quasi-equiprobability", "symmetric-independence", "quasi-independence")
 KINDS = ("small", "skewed", "one huge cell")
@@ -53,7 +53,7 @@ def has_infinite_chance(table, design, off):
 def check_model(tables, k, model, constrain, n_programs):
     """The likelihood is concave in the logs of the chance class, so its equations settle the maximum."""
     fit = ct.agreement_model(tables.reshape(-1, k, k), model, constrain=constrain, errors="ignore")
-    design, off, total = _design(model, k), ~np.eye(k, dtype=bool).ravel(), tables.sum(axis=1, keepdims=True)
+    design, off, total = chance_design(model, (k, k)), ~np.eye(k, dtype=bool).ravel(), tables.sum(axis=1, keepdims=True)
     fitted, classes = fit.fitted.reshape(tables.shape), fit.by_cell.reshape(tables.shape) * total
     chance, slack = fitted - classes, 1e-7 * total
     solved = (np.abs((tables - fitted) @ design) <= slack).all(axis=1)
@@ -80,9 +80,10 @@ def check_model(tables, k, model, constrain, n_programs):
 
 def best_of_starts(tables, k, n_occasions, model, own, rng, n_starts):
     """The least G2 that the joint fit reaches from margins far from their own fits."""
-    design, n = _design(model, k), len(tables)
+    design, n = chance_design(model, (k, k)), len(tables)
+    chance = (1 - np.eye(k, dtype=np.uint8)).reshape(1, -1)
     problem = occasions.Problem(
-        counts=tables, k=k, n_occasions=n_occasions, design=design, method="ml", tol=1e-10, max_iter=300
+        counts=tables, n_occasions=n_occasions, design=design, chance=chance, method="ml", tol=1e-10, max_iter=300
     )
     cost, work = problem.needs(joint=True)
     best = np.full(n, np.inf)

@@ -37,6 +37,8 @@ from .agreement._latent import latent_class as latent_class
 from .agreement._latent_result import LatentClassResult as LatentClassResult
 from .agreement._light import LightResult as LightResult
 from .agreement._light import light_kappa as light_kappa
+from .agreement._manova import ObserverManovaResult as ObserverManovaResult
+from .agreement._manova import observer_manova as observer_manova
 from .agreement._model import AgreementModelResult as AgreementModelResult
 from .agreement._model import agreement_model as agreement_model
 from .agreement._multirater import MultiraterResult as MultiraterResult

@@ -16,5 +16,6 @@ def light_chunk(
     se: Floats,
     n_pairs: Indices,
     pairs: Floats | None,
+    by_category: Floats | None,
     status: Codes,
 ) -> None: ...

@@ -4,11 +4,26 @@ METHODS: tuple[str, ...]
 
 class Problem:
     def __init__(
-        self, *, counts: Floats, k: int, n_occasions: int, design: Floats, method: str, tol: float, max_iter: int
+        self, *, counts: Floats, n_occasions: int, design: Floats, chance: Codes, method: str, tol: float, max_iter: int
     ) -> None: ...
     def needs(self, *, joint: bool) -> tuple[float, int]: ...
 
-def margins_chunk(work: Floats, start: int, stop: int, *, problem: Problem, margins: Floats, status: Codes) -> None: ...
+def margins_needs(*, n_patterns: int, n_occasions: int, k: int) -> tuple[float, int]: ...
+def margins_chunk(
+    work: Floats,
+    start: int,
+    stop: int,
+    *,
+    counts: Floats,
+    n_occasions: int,
+    k: int,
+    add: float,
+    smoothed: Floats | None,
+    margins: Floats,
+    kappa: Floats | None,
+    kappa_cov: Floats | None,
+    status: Codes,
+) -> None: ...
 def joint_chunk(
     work: Floats,
     start: int,
@@ -44,6 +59,7 @@ def covariance_chunk(
     observed: Floats,
     margins: Floats,
     classes: Floats,
+    agree: Codes | None,
     status: Codes,
     cov: Floats,
 ) -> None: ...

@@ -28,6 +28,7 @@ def indices_chunk(
     occurrence_last: bool,
     out: Floats,
     conditional_kappa: Floats,
+    conditional_kappa_se: Floats,
     status: Codes,
 ) -> None: ...
 def homogeneity_needs(k: int) -> tuple[float, int]: ...

@@ -53,7 +53,7 @@ def over_complete_subjects(statistic: str, found: Ratings, runner: Runner, n_rat
 
     def explain(fit: int, code: Status) -> str | None:
         if code == Status.INVALID:
-            return name_wrong_value(found, fit, np.isinf if statistic == "mean_squares" else _is_not_binary)
+            return name_wrong_value(found, fit, np.isinf if statistic in ("mean_squares", "wilks") else _is_not_binary)
         if code == Status.TOO_FEW:
             return explain_too_few_complete(found, fit, n_subjects[fit], n_raters[fit])
         return _UNDEFINED.get(statistic) if code == Status.UNDEFINED else None

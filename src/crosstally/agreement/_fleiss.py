@@ -71,6 +71,8 @@ class FleissResult(Result):
     by_category: Floats
     n_dropped: PerFitCount
     _levels: Any = shared()
+    #: It is the same for every category. A result of the first release has none.
+    _category_se0: PerFit | None = None
 
     _title = "Fleiss's kappa"
 
@@ -78,6 +80,18 @@ class FleissResult(Result):
     def levels(self) -> Index:
         """The labels along the last axis of `by_category`: those in use anywhere in the batch."""
         return levels_index(self._levels)
+
+    @property
+    def by_category_se0(self) -> Floats:
+        """The standard errors of `by_category` under chance agreement: ``sqrt(2 / (N n (n - 1)))``.
+
+        Like `se0` they need the same number n of ratings for all N subjects. A category that is not used has NaN.
+        """
+        unused = np.isnan(self.by_category)
+        se0: Any = self._category_se0
+        if se0 is None:  # of two categories, either one's kappa is the whole
+            se0 = np.where((~unused).sum(axis=-1) == 2, self.se0, np.nan)
+        return np.where(unused, np.nan, np.asarray(se0)[..., np.newaxis])
 
     def confint(self, level: float = 0.95) -> Floats:
         """Normal limits from `se`, at most 1, of shape (..., 2)."""

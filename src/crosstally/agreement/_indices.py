@@ -29,6 +29,8 @@ class AgreementIndicesResult(Result):
         ``sum(p * (1 - p)) / (k - 1)``, where k counts unused categories too.
     conditional_kappa : ndarray of shape (..., k)
         Kappa among the subjects that the first rater put in each category.
+    conditional_kappa_se : ndarray of shape (..., k)
+        By the delta method, for one multinomial over the table. It is 0 where that kappa is 1.
     pattern : Test
         Light's A_p: Pearson's sum over the diagonal cells and the pooled rest, on k df. Cells
         expected at zero are skipped, with their df. The test is conservative.
@@ -50,6 +52,7 @@ class AgreementIndicesResult(Result):
     scott_pi: PerFit
     gwet_ac1: PerFit
     conditional_kappa: Floats
+    conditional_kappa_se: Floats
     pattern: Test
     occurrence: PerFit
     nonoccurrence: PerFit
@@ -62,6 +65,11 @@ class AgreementIndicesResult(Result):
     levels: Index | None = shared(default=None)
 
     _title = "Agreement indices"
+
+    @classmethod
+    def _upgrade(cls, fields: dict[str, Any], stored_format: int) -> None:
+        """The first release did not keep the number of subjects, which the standard errors need."""
+        fields["conditional_kappa_se"] = np.full(fields["conditional_kappa"].shape, np.nan)
 
     def _model(self) -> str:
         if self.levels is None or len(self.levels) != 2:
@@ -115,14 +123,15 @@ def agreement_indices(
     square = read_square(tables, second, runner)
     batch, k = square.batch, square.shape[0]
     names = two_raters.INDEX_FIELDS + (two_raters.BINARY_FIELDS if k == 2 else ())
-    out, conditional, status = np.empty((len(names), batch.size)), batch.floats(k), batch.statuses()
+    out, status = np.empty((len(names), batch.size)), batch.statuses()
+    conditional: dict[str, Any] = {"conditional_kappa": batch.floats(k), "conditional_kappa_se": batch.floats(k)}
     kernel = partial(
         two_raters.indices_chunk,
         counts=square.counts,
         occurrence_last=occurrence_is_last(square),
         out=out,
-        conditional_kappa=conditional,
         status=status,
+        **conditional,
     )
     cost, work = two_raters.indices_needs(k)
     runner.run(kernel, batch.size, cost=cost, work=work)
@@ -131,9 +140,7 @@ def agreement_indices(
         fields |= dict.fromkeys(two_raters.BINARY_FIELDS, np.full(batch.size, np.nan))
     fields["pattern"] = batch.test(status, fields.pop("statistic"), fields.pop("df"), fields.pop("pvalue"))
     fields["levels"] = None if square.levels is None else square.levels[0].rename(None)
-    return batch.finish(
-        AgreementIndicesResult, runner, status, invalid=INVALID_COUNTS, conditional_kappa=conditional, **fields
-    )
+    return batch.finish(AgreementIndicesResult, runner, status, invalid=INVALID_COUNTS, **conditional, **fields)
 
 
 def occurrence_is_last(tables: TableBatch) -> bool:

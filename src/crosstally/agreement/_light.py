@@ -8,6 +8,7 @@ import numpy as np
 
 from .._core.batch import Batch
 from .._core.checks import check_limit
+from .._core.partition import PARTITION
 from .._core.records import record, shared
 from .._core.results import Result
 from .._core.runner import Runner
@@ -33,10 +34,10 @@ from ._layout import Layout, Request
 from ._rating_causes import explain_agreement
 from ._ratings import read_ratings
 
-#: Fits times raters squared, the size of `pairs`. It holds only when `pairs` is read.
+#: Fits times raters squared, the size of `pairs`, or times categories. It holds only when such a field is read.
 MAX_PAIRS = 2**30
 
-#: `pairs` is kept in the result if it has no more entries than this, or than there are ratings.
+#: `pairs` and `by_category` are each kept if they have no more entries than this, or than there are ratings.
 _FEW_PAIRS = 2**16
 
 
@@ -63,8 +64,10 @@ class LightResult(Result):
     n_pairs: PerFitCount
     n_dropped: PerFitCount
     _raters: Any = shared()
-    #: Either the matrices, or what gives them: each fit's span, and the codes with their number and layout.
+    _levels: Any = shared(default=())
+    #: Where one of these is None, the next two give it: each fit's span, and the codes with their number and layout.
     _pairs: Floats | None = None
+    _by_category: Floats | None = None
     _spans: Indices | None = None
     _ratings: tuple[Any, ...] | None = shared(default=None)
 
@@ -82,16 +85,44 @@ class LightResult(Result):
         It is NaN for a pair that has none. Where it would outweigh the ratings, as with thousands of
         raters, it is computed each time that it is read; index the batch first to get one fit's.
         """
-        if self._ratings is None:
-            assert self._pairs is not None
+        if self._pairs is not None:
             return self._pairs
+        n = len(self._raters)
+        check_limit(np.size(self.status) * n * n, MAX_PAIRS, "pairs", "fits times raters squared")
+        return self._recomputed("pairs", n, n)
+
+    @property
+    def levels(self) -> Index:
+        """The labels along the last axis of `by_category`: those in use anywhere in the batch."""
+        return levels_index(self._levels if len(self._levels) else np.arange(self._n_categories))
+
+    @property
+    def by_category(self) -> Floats:
+        """The conditional kappa of each of `levels`, averaged over the ordered pairs of raters, (..., categories).
+
+        Each pair is taken on the subjects that both rated, and is left out where its kappa is 0 / 0: if the
+        first never chose the category, or the second always did. It is NaN if no pair is left. Like `pairs`, it
+        is computed when it is read if it would outweigh the ratings.
+        """
+        if self._by_category is not None:
+            return self._by_category
+        if self._ratings is None:  # a result of the first release kept nothing of its categories
+            return np.empty((*self.batch_shape, 0))
+        check_limit(np.size(self.status) * self._n_categories, MAX_PAIRS, "by_category", "fits times categories")
+        return self._recomputed("by_category", self._n_categories)
+
+    @property
+    def _n_categories(self) -> int:
+        return len(self._levels) if self._ratings is None else self._ratings[1]
+
+    def _recomputed(self, name: str, *shape: int) -> Floats:
+        assert self._ratings is not None
         codes, n_codes, starts, raters = self._ratings
-        batch, n = Batch.of(self), len(self._raters)
-        check_limit(batch.size * n * n, MAX_PAIRS, "pairs", "fits times raters squared")
-        pairs = batch.floats(n, n)
-        *_, status = _average(codes, n_codes, Layout(self._flat(self._spans), n, starts, raters), pairs, Runner())
-        pairs[status > Status.BOUNDARY] = np.nan
-        return pairs.reshape(*batch.shape, n, n)
+        batch, layout = Batch.of(self), Layout(self._flat(self._spans), len(self._raters), starts, raters)
+        out = batch.floats(*shape)
+        *_, status = _average(codes, n_codes, layout, Runner(), **{name: out})
+        out[status > Status.BOUNDARY] = np.nan
+        return out.reshape(*batch.shape, *shape)
 
     def confint(self, level: float = 0.95) -> Floats:
         """Normal limits from `se`, cut to [-1, 1], of shape (..., 2)."""
@@ -140,15 +171,19 @@ def light_kappa(
     0.482 0.615
     """
     runner = Runner(errors, threads, progress)
-    found = read_ratings(Request(ratings, data, subject, rater, value, by, missing), "labels", runner)
-    batch, layout, n = found.batch, found.layout, found.layout.n_raters
-    pairs = batch.floats(n, n) if batch.size * n * n <= max(found.values.size, _FEW_PAIRS) else None
-    estimate, se, n_pairs, status = _average(found.values, len(found.levels), layout, pairs, runner)
+    request = Request(ratings, data, subject, rater, value, by, missing)
+    # Dask keeps only the frame of a result, which no category shapes, so it need not look for all of them first.
+    found = read_ratings(request, "labels", runner, common_levels=PARTITION.get() is None)
+    batch, layout, n, k = found.batch, found.layout, found.layout.n_raters, len(found.levels)
+    room = max(found.values.size, _FEW_PAIRS)
+    pairs = batch.floats(n, n) if batch.size * n * n <= room else None
+    by_category = batch.floats(k) if batch.size * k <= room else None
+    estimate, se, n_pairs, status = _average(found.values, k, layout, runner, pairs, by_category)
     with np.errstate(all="ignore"):
         statistic = estimate / se
-    kept: dict[str, Any] = {"_pairs": pairs}
-    if pairs is None:
-        kept = {"_spans": layout.spans, "_ratings": (found.values, len(found.levels), layout.starts, layout.raters)}
+    kept: dict[str, Any] = {"_pairs": pairs, "_by_category": by_category, "_levels": found.levels}
+    if pairs is None or by_category is None:
+        kept |= {"_spans": layout.spans, "_ratings": (found.values, k, layout.starts, layout.raters)}
     return batch.finish(
         LightResult,
         runner,
@@ -167,7 +202,12 @@ def light_kappa(
 
 
 def _average(
-    codes: np.ndarray, n_codes: int, layout: Layout, pairs: Floats | None, runner: Runner
+    codes: np.ndarray,
+    n_codes: int,
+    layout: Layout,
+    runner: Runner,
+    pairs: Floats | None = None,
+    by_category: Floats | None = None,
 ) -> tuple[Floats, Floats, Indices, Codes]:
     batch = Batch((len(layout.spans),))
     estimate, se, n_pairs, status = batch.floats(), batch.floats(), batch.integers(), batch.statuses()
@@ -180,6 +220,7 @@ def _average(
         se=se,
         n_pairs=n_pairs,
         pairs=pairs,
+        by_category=by_category,
         status=status,
     )
     cost, work = light.needs(layout=layout, n_codes=n_codes)

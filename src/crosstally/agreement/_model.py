@@ -1,7 +1,7 @@
 """Bergan's probability of agreement: latent classes for agreement, beside one class for chance."""
 
 import math
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Literal
 
 import numpy as np
@@ -15,6 +15,7 @@ from .._core.status import Status
 from .._core.types import (
     Codes,
     Errors,
+    Flags,
     Floats,
     Index,
     Inference,
@@ -39,6 +40,8 @@ ChanceModel = Literal["quasi-equiprobability", "symmetric-independence", "quasi-
 #: From the simplest, which is the order in which "auto" tries them.
 CHANCE_MODELS: tuple[ChanceModel, ...] = ("quasi-equiprobability", "symmetric-independence", "quasi-independence")
 _AUTO_LEVEL = 0.05
+#: A chance count below this share of its cell is what rounding left of a zero.
+_CHANCE_ROUNDING = 1e-13
 
 
 @record
@@ -91,9 +94,29 @@ class AgreementModelResult(Result):
     _masks: tuple[Codes, ...] | None = None
     _constrain: bool = shared(default=True)
     _seed: int = shared(default=0)
+    #: The structural zeros of `Tables`, in one table's shape.
+    _excluded: Flags | None = shared(default=None)
 
     _title = "Agreement model"
     _row_fields = ("by_cell", "fitted")
+
+    @cached_property
+    def chance(self) -> Floats:
+        """Each rater's probabilities of the categories within the chance class, ``(..., raters, k)``.
+
+        They are NaN where that class is empty, unless the model fixes them at 1 / k.
+        """
+        axes = tuple(range(-len(self._table_shape), 0))
+        fitted = self.fitted if self._excluded is None else np.where(self._excluded, 0.0, self.fitted)
+        counts = fitted - self.by_cell * fitted.sum(axes, keepdims=True)
+        counts[counts <= _CHANCE_ROUNDING * fitted] = 0
+        uniform = np.logical_and(np.asarray(self.model) == CHANCE_MODELS[0], self.ok)
+        counts[uniform] = 1 if self._excluded is None else ~self._excluded
+        margins = np.stack([counts.sum(tuple(other for other in axes if other != axis)) for axis in axes], axis=-2)
+        with np.errstate(invalid="ignore"):
+            margins /= margins.sum(axis=-1, keepdims=True)
+        margins.flags.writeable = False
+        return margins
 
     def confint(self, level: float = 0.95) -> Floats:
         """Limits for `probability`, of shape ``(..., 2)``.
@@ -224,7 +247,7 @@ def agreement_model(
     if len(shape) < 2:
         raise ValueError("tables must have an axis for each of two or more raters (see ndim)")
     if model is None:
-        model = CHANCE_MODELS[0 if shape == (2, 2) else -1]
+        model = default_model(shape)
     check_choice(model, "model", (*CHANCE_MODELS, "auto"))
     cells = read_cells(given, agree, systematic)
     fit = partial(fit_model, shape=shape, runner=runner, tol=tol, max_iter=max_iter, constrain=constrain)
@@ -255,7 +278,7 @@ def agreement_model(
         runner,
         fits.status,
         invalid=INVALID_COUNTS,
-        explain=lambda position, status: explain_failure(status, names[position], shape[0], constrain),
+        explain=lambda position, status: explain_failure(status, names[position], shape, constrain),
         **figures,
         by_cell=by_cell,
         by_category=by_cell[diagonal],
@@ -269,12 +292,18 @@ def agreement_model(
         _masks=masks,
         _constrain=constrain,
         _seed=seed,
+        _excluded=None if given.exclude is None else given.exclude[0],
     )
 
 
-def explain_failure(status: Status, model: str, k: int, constrain: bool) -> str | None:
+def default_model(shape: Shape) -> ChanceModel:
+    return CHANCE_MODELS[0 if shape == (2, 2) else -1]
+
+
+def explain_failure(status: Status, model: str, shape: Shape, constrain: bool) -> str | None:
     if status == Status.SINGULAR:
-        cause = "two categories" if k == 2 else "the cells outside agree and systematic"
+        too_small = shape == (2, 2) and model != CHANCE_MODELS[0]
+        cause = "two categories" if too_small else "the cells outside agree and systematic"
         return f"{cause} cannot identify {model}" + ("" if model == CHANCE_MODELS[0] else f"; try {CHANCE_MODELS[0]}")
     if status == Status.NOT_CONVERGED and not constrain and model != CHANCE_MODELS[0]:
         return f"empty disagreements can make a chance count infinite under {model}; try {CHANCE_MODELS[0]}"

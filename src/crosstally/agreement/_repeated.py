@@ -1,31 +1,23 @@
-"""Agreement between two raters on several occasions."""
+"""Agreement between raters on several occasions."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 
-from .._core.checks import check_choice, check_integer, check_iteration
+from .._core.batch import Batch
+from .._core.checks import check_choice, check_integer, check_iteration, check_number
 from .._core.records import record, shared
 from .._core.results import Result, Test
 from .._core.runner import Runner
 from .._core.status import Status
-from .._core.types import Codes, Errors, Floats, Index, Indices, PerFit, PerFitCount, Progress, TablesLike
-from .._inference.contrasts import wald_statistics
-from .._inference.distributions import chi2_sf
+from .._core.types import Errors, Floats, Index, PerFit, PerFitCount, Progress, TablesLike
 from .._input.tables import INVALID_COUNTS
 from .._kernels import occasions as kernels
-from ..tables._rake import rake
-from ._model import CHANCE_MODELS, AgreementModelResult, ChanceModel, agreement_model, explain_failure
-from ._repeated_input import Occasions, read_occasions
-
-_WLS_CAUSES = {
-    Status.UNDEFINED: "a pair of ratings never occurs on some occasion",
-    Status.SINGULAR: "the disagreements are too few to have a covariance",
-    Status.INFEASIBLE: "least squares fits a negative count to these sparse margins",
-}
+from ..tables._design import MaskLike
+from ._model import CHANCE_MODELS, ChanceModel, default_model
+from ._model_fits import read_cells
+from ._repeated_fits import Job, Options, observe
+from ._repeated_input import read_occasions
 
 
 @record
@@ -34,26 +26,33 @@ class RepeatedAgreementResult(Result):
 
     Attributes
     ----------
-    probability, disagreement : ndarray of shape (..., occasions)
-        The agreement classes together, and the chance class. Neither is held within [0, 1].
+    probability, systematic_probability, disagreement : ndarray of shape (..., occasions)
+        The sum of the classes in `agree`, that of those in `systematic`, and the chance class. They add up to 1,
+        and none is held within [0, 1].
     se : ndarray of shape (..., occasions)
-        Of either, by the delta method.
+        Of `probability`, by the delta method. With no systematic classes it is that of `disagreement` too.
     cov : ndarray of shape (..., occasions, occasions)
-        Their covariance across occasions.
+        The covariance of `probability` across occasions.
     mean_probability : float or ndarray
     by_category : ndarray of shape (..., occasions, k)
-        The agreement class of each category.
+        The class in which all raters choose each category; 0 for one that has none.
     statistic, df, pvalue : float or ndarray
         The model's fit on all occasions: G2, or Wald's statistic under ``"wls"``.
     by_occasion : Test of shape (..., occasions)
         Each margin's own test.
     equal : Test
         Wald's test of the same disagreement on all occasions. It is NaN where a difference has no variance.
-    fitted : ndarray of shape (..., k * k, ..., k * k)
+    kappa : ndarray of shape (..., occasions), or None for more than two raters
+        Cohen's, from the observed table before `add`, whatever the masks. NaN on an occasion with one category in use.
+    kappa_cov : ndarray of shape (..., occasions, occasions), or None
+        Their covariance, by the delta method.
+    equal_kappa : Test or None
+        Wald's test of the same kappa on all occasions. It is NaN where a kappa is, or two differ with no variance.
+    fitted : ndarray of shape (..., k ** raters, ..., k ** raters)
         The whole table. Unless the method is ``"ml"`` it is the observed one raked to the fitted
         margins. If its empty cells rule that out, they start at half the smallest count.
-    margins : ndarray of shape (..., occasions, k, k)
-        The fitted margins.
+    margins : ndarray of shape (..., occasions, k, ..., k)
+        The fitted margins, with an axis per rater.
     iterations : int or ndarray
         Newton steps of the joint fit; 0 under the other methods.
     model, method : str
@@ -62,6 +61,7 @@ class RepeatedAgreementResult(Result):
     """
 
     probability: Floats
+    systematic_probability: Floats
     disagreement: Floats
     se: Floats
     cov: Floats
@@ -72,6 +72,9 @@ class RepeatedAgreementResult(Result):
     pvalue: PerFit
     by_occasion: Test
     equal: Test
+    kappa: Floats | None
+    kappa_cov: Floats | None
+    equal_kappa: Test | None
     fitted: Floats
     margins: Floats
     iterations: PerFitCount
@@ -80,7 +83,22 @@ class RepeatedAgreementResult(Result):
     levels: Index | None = shared(default=None)
 
     _title = "Repeated agreement"
-    _row_fields = ("probability", "disagreement", "se")
+    _row_fields = ("probability", "disagreement", "se", "systematic_probability", "kappa")
+
+    @classmethod
+    def _upgrade(cls, fields: dict[str, Any], stored_format: int) -> None:
+        """The first release had no systematic classes, and did not keep the observed table that the kappas need."""
+        batch = Batch(np.shape(fields["status"]), fields["keys"], n_unkeyed=fields["n_unkeyed"])
+        fields["systematic_probability"] = np.where(np.isnan(fields["probability"]), np.nan, 0.0)
+        fields["kappa"] = np.full(fields["probability"].shape, np.nan)
+        fields["kappa_cov"] = np.full(fields["cov"].shape, np.nan)
+        fields["equal_kappa"] = batch.test(np.full(batch.size, Status.UNDEFINED, np.uint8), *np.empty((3, batch.size)))
+
+    def _summary_columns(self) -> dict[str, Any]:
+        columns = self._row_columns()
+        if not np.nan_to_num(self.systematic_probability).any():
+            del columns["systematic_probability"]
+        return columns
 
     def _model(self) -> str:
         return f"{self.model}, {self.method}"
@@ -99,27 +117,37 @@ def repeated_agreement(
     *,
     method: Literal["ml", "latent", "wls"] = "ml",
     occasions: int = 2,
+    raters: int = 2,
+    agree: MaskLike | None = None,
+    systematic: MaskLike | None = None,
+    add: float = 0.0,
     tol: float = 1e-10,
     max_iter: int = 1000,
     errors: Errors = "warn",
     threads: int | None = None,
     progress: Progress = None,
 ) -> RepeatedAgreementResult:
-    """The probability of agreement of two raters who rate the same subjects on several occasions.
+    """The probability of agreement of raters who rate the same subjects on several occasions.
 
     Parameters
     ----------
-    tables : array_like of shape (..., k * k, ..., k * k)
-        An axis per occasion, with the pairs of ratings in row-major order. Also `Tables` with two
-        axes per occasion, or a crosstab whose labels are pairs: tuples, or text such as ``"yes/no"``.
+    tables : array_like of shape (..., k ** raters, ..., k ** raters)
+        An axis per occasion, with the patterns of ratings in row-major order. Also `Tables` with an axis per rater,
+        occasion after occasion, or a crosstab whose labels are patterns: tuples, or text such as ``"yes/no"``.
     model : {"quasi-equiprobability", "symmetric-independence", "quasi-independence"}, optional
         The chance class in each occasion's margin, as in `agreement_model`, with no bound on the
-        classes. The default is the first for two categories, and otherwise the last.
+        classes. The default is the first for two raters and two categories, and otherwise the last.
     method : {"ml", "latent", "wls"}
         ``"ml"`` maximises the likelihood of the whole table. ``"latent"`` fits each margin alone
         and adds up G2. ``"wls"`` is Grizzle-Starmer-Koch weighted least squares on the margins: on
         their proportions under quasi-equiprobability, and otherwise on their logs.
-    occasions : int
+    occasions, raters : int
+    agree, systematic : Boolean array_like or frame, or a list of cells, optional
+        The cells of one occasion's table, which has an axis per rater, that are classes of agreement (by default
+        the diagonal) and of systematic disagreement, as in `agreement_model`. They hold on every occasion.
+    add : float
+        Koch's rule for empty cells: each count x of the whole table becomes ``(x + add) N / (N + add * cells)``,
+        which keeps the total N.
     tol, max_iter : float, int
         The relative accuracy of the fit, and the most iterations.
 
@@ -127,9 +155,10 @@ def repeated_agreement(
     -------
     RepeatedAgreementResult
         ``BOUNDARY`` with a fitted zero in a margin or, under ``"ml"``, in the table.
-        ``NOT_CONVERGED`` where a chance count is infinite; ``SINGULAR`` for two categories under
-        the last two models. Under ``"wls"``, the log of an empty margin cell is ``UNDEFINED``, a
-        singular covariance ``SINGULAR``, and a negative fitted margin ``INFEASIBLE``.
+        ``NOT_CONVERGED`` where a chance count is infinite; ``SINGULAR`` where the cells outside the
+        masks cannot identify `model`. Under ``"wls"``, the log of an empty margin cell is ``UNDEFINED``, a
+        singular covariance ``SINGULAR``, and a negative fitted margin ``INFEASIBLE``. A failed fit has no kappas
+        either; quasi-equiprobability under ``"ml"`` fits sparse tables too.
 
     Notes
     -----
@@ -148,147 +177,14 @@ def repeated_agreement(
     """
     runner = Runner(errors, threads, progress)
     check_choice(method, "method", kernels.METHODS)
-    tol, max_iter = check_iteration(tol, max_iter)
-    data = read_occasions(tables, check_integer(occasions, "occasions", 1, 12))
-    chosen = CHANCE_MODELS[0 if data.k == 2 else 2] if model is None else check_choice(model, "model", CHANCE_MODELS)
-    problem = kernels.Problem(
-        counts=data.counts,
-        k=data.k,
-        n_occasions=data.n,
-        design=_design(chosen, data.k),
-        method=method,
-        tol=tol,
-        max_iter=max_iter,
-    )
-    job = _Job(data, chosen, method, tol, max_iter, runner, problem, data.batch.statuses())
+    iteration, add = check_iteration(tol, max_iter), check_number(add, "add", 0)
+    data = read_occasions(tables, check_integer(occasions, "occasions", 1, 12), check_integer(raters, "raters", 2, 11))
+    chosen = default_model(data.margin.shape) if model is None else check_choice(model, "model", CHANCE_MODELS)
+    masks = read_cells(data.margin, agree, systematic)
+    if masks.chance.all(axis=1).any():
+        raise ValueError("agree or systematic must hold at least one cell")
+    job = Job(observe(data, add, runner), masks, Options(chosen, method, *iteration), runner)
     fields = job.fit()
     return data.batch.finish(
         RepeatedAgreementResult, runner, job.status, invalid=INVALID_COUNTS, explain=job.explain, **fields
     )
-
-
-def _design(model: ChanceModel, k: int) -> Floats:
-    """The log chance count of each pair of ratings, in terms of the model's parameters."""
-    first, second = np.repeat(np.eye(k), k, axis=0), np.tile(np.eye(k), (k, 1))
-    return [np.ones((k * k, 1)), first + second, np.hstack([first, second])][CHANCE_MODELS.index(model)]
-
-
-@dataclass(frozen=True)
-class _Job:
-    """The steps of one call. Each skips the fits that have failed, and records new failures in `status`."""
-
-    data: Occasions
-    model: ChanceModel
-    method: str
-    tol: float
-    max_iter: int
-    runner: Runner
-    problem: kernels.Problem
-    status: Codes
-
-    def fit(self) -> dict[str, Any]:
-        batch, k, n = self.data.batch, self.data.k, self.data.n
-        observed, iterations = batch.floats(n * k * k), batch.integers()
-        self.run(kernels.margins_chunk, margins=observed)
-        if self.method == "wls":
-            margins, statistic, own_statistic, own_df = self.least_squares(observed)
-            classes = self.fit_margins(margins)
-        else:
-            classes = self.fit_margins(observed)
-            margins, own_statistic, own_df = np.array(classes.fitted).reshape(observed.shape), classes.g2, classes.df
-            statistic = own_statistic.sum(1)
-        if self.method == "ml":
-            fitted = self.maximise(margins, statistic, iterations)
-            classes = self.fit_margins(margins)
-        else:
-            fitted = self.raked(margins)
-
-        cov = np.zeros((batch.size, n, n))
-        self.run(
-            kernels.covariance_chunk,
-            main=self.method != "ml",
-            tables=fitted if self.method == "ml" else self.data.counts,
-            observed=observed,
-            margins=margins,
-            classes=np.ascontiguousarray(classes.by_category),
-            cov=cov,
-        )
-        own = (np.array(own_statistic), np.array(own_df), chi2_sf(own_statistic, own_df, self.runner))
-        return {
-            **{name: np.array(getattr(classes, name)) for name in ("probability", "disagreement", "by_category")},
-            "se": np.sqrt(cov.diagonal(0, 1, 2)),
-            "cov": cov,
-            "mean_probability": classes.probability.mean(1),
-            "statistic": statistic,
-            "df": own_df.sum(1),
-            "pvalue": chi2_sf(statistic, own_df.sum(1), self.runner),
-            "by_occasion": batch.test(self.status, *own, axes={"occasion": range(n)}),
-            "equal": self.test_equality(np.ascontiguousarray(classes.disagreement), cov),
-            "fitted": fitted.reshape(batch.size, *[k * k] * n),
-            "margins": margins.reshape(batch.size, n, k, k),
-            "iterations": iterations,
-            "model": self.model,
-            "method": self.method,
-            "levels": self.data.levels,
-        }
-
-    def explain(self, position: int, status: Status) -> str | None:
-        identified = self.data.k > 2 or self.model == CHANCE_MODELS[0]
-        if self.method == "wls" and identified and status in _WLS_CAUSES:
-            return f"{_WLS_CAUSES[status]}, so try method='ml'"
-        return explain_failure(status, self.model, self.data.k, constrain=False)
-
-    def run(self, entry: Callable[..., None], *, main: bool = False, **arrays: np.ndarray) -> None:
-        cost, work = self.problem.needs(joint=entry is kernels.joint_chunk)
-        kernel = partial(entry, problem=self.problem, status=self.status, **arrays)
-        self.runner.run(kernel, self.data.batch.size, cost=cost, work=work, step=1, quiet=not main)
-
-    def fit_margins(self, margins: Floats) -> AgreementModelResult:
-        """Each margin's own fit. Margins that already follow the model are only split into their classes."""
-        tables = margins.reshape(len(margins), self.data.n, self.data.k, self.data.k)
-        options: dict[str, Any] = {"tol": self.tol, "max_iter": self.max_iter, "threads": self.runner.threads}
-        fit = agreement_model(tables, self.model, constrain=False, errors="ignore", **options)
-        np.maximum(self.status, fit.status.max(1), out=self.status, where=self.status <= Status.BOUNDARY)
-        return fit
-
-    def least_squares(self, observed: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-        batch, n = self.data.batch, self.data.n
-        margins, statistic = np.empty_like(observed), np.zeros(batch.size)
-        own_statistic, own_df = np.zeros((2, batch.size, n))
-        self.run(
-            kernels.wls_chunk,
-            observed=observed,
-            margins=margins,
-            statistic=statistic,
-            own_statistic=own_statistic,
-            own_df=own_df,
-        )
-        return margins, statistic, own_statistic, own_df
-
-    def maximise(self, margins: Floats, g2: Floats, iterations: Indices) -> Floats:
-        fitted = np.empty_like(self.data.counts)
-        self.run(kernels.joint_chunk, main=True, margins=margins, fitted=fitted, g2=g2, iterations=iterations)
-        return fitted
-
-    def raked(self, margins: Floats) -> Floats:
-        seed = self.data.counts
-        fitted = self.rake(seed, margins)
-        blocked = np.flatnonzero(np.isnan(fitted[:, 0]) & (self.status <= Status.BOUNDARY))
-        if blocked.size:
-            seed = seed[blocked]
-            half = seed.min(1, where=seed > 0, initial=np.inf, keepdims=True) / 2
-            fitted[blocked] = self.rake(np.maximum(seed, half), margins[blocked])
-            self.status[blocked[np.isnan(fitted[blocked, 0])]] = Status.NOT_CONVERGED
-        return fitted
-
-    def rake(self, seed: Floats, margins: Floats) -> Floats:
-        size, n, pairs = len(seed), self.data.n, self.data.k**2
-        targets: Any = dict(enumerate(margins.reshape(size, n, pairs).swapaxes(0, 1)))
-        fit = rake(seed.reshape(size, *[pairs] * n), targets, ndim=n, errors="ignore", threads=self.runner.threads)
-        return np.array(fit.fitted).reshape(seed.shape)
-
-    def test_equality(self, disagreement: Floats, cov: Floats) -> Test:
-        batch, n = self.data.batch, self.data.n
-        contrasts, status = np.diff(np.eye(n), axis=0)[np.newaxis], self.status.copy()
-        statistic, df = wald_statistics(contrasts, np.zeros(n - 1), disagreement, cov, status, self.runner)
-        return batch.test(status, statistic, df, chi2_sf(statistic, df, self.runner))

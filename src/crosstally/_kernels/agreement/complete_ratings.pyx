@@ -1,4 +1,4 @@
-"""Statistics of the subjects that every rater rated: mean squares, Cochran's Q, KR-20 and Bennett's test."""
+"""Statistics of the subjects that every rater rated: mean squares, Cochran's Q, KR-20, Bennett's and Wilks's."""
 
 from libc.stdint cimport int32_t, int64_t, uint8_t
 
@@ -6,12 +6,13 @@ from agreement.bennett cimport Differences, bennett, lay_out_differences
 from agreement.complete cimport Complete, find_complete
 from agreement.subjects cimport Subjects, place, select_fit, subjects_of
 from agreement.two_way cimport MeanSquares, Totals, cochran_q, kr20, mean_squares
+from agreement.wilks cimport Blocks, lay_out_blocks, wilks
 from common.arena cimport Arena, check_capacity, counting_arena, open_arena, take, take_doubles
 from common.status cimport INVALID, TOO_FEW
 
 
 cdef enum Statistic:
-    MEAN_SQUARES, COCHRAN, KR20, BENNETT
+    MEAN_SQUARES, COCHRAN, KR20, BENNETT, WILKS
 
 cdef enum:  # the rows of `out`
     SUBJECTS = 0, RATERS = 1, RESIDUAL = 2, WITHIN = 3
@@ -20,7 +21,7 @@ cdef enum:  # the rows of `out`
 
 #: Their names, for each Statistic in its order.
 FIELDS = {"mean_squares": ("subjects", "raters", "residual", "within"), "cochran": ("statistic", "df"),
-          "kr20": ("estimate",), "bennett": ("statistic", "df")}
+          "kr20": ("estimate",), "bennett": ("statistic", "df"), "wilks": ("minus_log",)}
 
 
 cdef struct Workspace:
@@ -28,6 +29,7 @@ cdef struct Workspace:
     Complete complete
     Totals totals
     Differences differences
+    Blocks blocks
 
 
 cdef void lay_out(Workspace* w, Arena* arena, str statistic, layout, Py_ssize_t depth) except *:
@@ -36,6 +38,8 @@ cdef void lay_out(Workspace* w, Arena* arena, str statistic, layout, Py_ssize_t 
     w.complete = Complete(0, 0, depth, <const double**> take(arena, subjects, sizeof(double*)))
     w.totals = Totals(take_doubles(arena, subjects), take_doubles(arena, raters))
     w.differences = lay_out_differences(arena, max(raters - 1, 0) * depth if w.statistic == BENNETT else 0)
+    if w.statistic == WILKS:
+        w.blocks = lay_out_blocks(arena, subjects, layout.most_ratings, raters, depth)
 
 
 def needs(*, str statistic, layout, Py_ssize_t depth):
@@ -62,7 +66,7 @@ def complete_chunk(double[::1] work, Py_ssize_t start, Py_ssize_t stop, *, str s
         for fit in range(start, stop):
             select_fit(&subjects, fit)
             complete.k = n_raters[fit]
-            if not find_complete(complete, &values[0], &subjects, w.statistic != MEAN_SQUARES):
+            if not find_complete(complete, &values[0], &subjects, w.statistic not in (MEAN_SQUARES, WILKS)):
                 status[fit] = INVALID
             elif complete.n < 2 or complete.k < 2:
                 status[fit] = TOO_FEW
@@ -72,6 +76,8 @@ def complete_chunk(double[::1] work, Py_ssize_t start, Py_ssize_t stop, *, str s
                 out[RESIDUAL, fit], out[WITHIN, fit] = squares.residual, squares.within
             elif w.statistic == COCHRAN:
                 status[fit] = cochran_q(complete, w.totals, &out[STATISTIC, fit], &out[DF, fit])
+            elif w.statistic == WILKS:
+                status[fit] = wilks(complete, &w.blocks, &arena, &out[STATISTIC, fit])
             elif w.statistic == KR20:
                 status[fit] = kr20(complete, w.totals, &out[ESTIMATE, fit])
             else:

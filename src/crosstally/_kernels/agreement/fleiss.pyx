@@ -13,9 +13,9 @@ from common.status cimport INVALID, OK, TOO_FEW, UNDEFINED, Status
 
 
 cdef enum:
-    ESTIMATE, SE, SE0, STATISTIC, OBSERVED, EXPECTED
+    ESTIMATE, SE, SE0, STATISTIC, OBSERVED, EXPECTED, CATEGORY_SE0
 
-FIELDS = ("estimate", "se", "se0", "statistic", "observed", "expected")  # the rows of `out`
+FIELDS = ("estimate", "se", "se0", "statistic", "observed", "expected", "_category_se0")  # the rows of `out`
 
 
 cdef struct Scratch:
@@ -102,6 +102,7 @@ cdef Status kappa(Scratch* s, double* out, Py_ssize_t stride, double* by_categor
     out[ESTIMATE * stride], out[SE * stride], out[SE0 * stride] = estimate, se, se0
     out[STATISTIC * stride] = estimate / (se0 if balanced else se)
     out[OBSERVED * stride], out[EXPECTED * stride] = 1 - observed, 1 - expected
+    out[CATEGORY_SE0 * stride] = sqrt(2 * s.per_pair[0] / n) if balanced else NAN
     return OK
 
 

@@ -22,6 +22,7 @@ cdef struct Indices:
     lane observed, scott_pi, gwet_ac1
     PearsonTest pattern
     lane* conditional_kappa  # by category
+    lane* conditional_se
     lane* other_rows         # one less each margin
     lane* other_columns
 
@@ -31,7 +32,7 @@ cdef struct BinaryIndices:
 
 
 cdef inline void lay_out_indices(Indices* indices, Arena* arena, Py_ssize_t k) noexcept nogil:
-    indices.conditional_kappa = take_lanes(arena, k)
+    indices.conditional_kappa, indices.conditional_se = take_lanes(arena, k), take_lanes(arena, k)
     indices.other_rows, indices.other_columns = take_lanes(arena, k), take_lanes(arena, k)
 
 
@@ -53,6 +54,19 @@ cdef inline void add_cell(PearsonTest* test, lane share, lane expected) noexcept
     test.df += where(counts, splat(1), splat(0))
 
 
+cdef inline lane conditional_variance(lane agreed, lane missed, lane row, lane column, lane other_columns) noexcept nogil:
+    """Of one subject, for 1 - missed / (row * other_columns), from shares of the table.
+
+    It is the mean square of the influence over the four cells of the category against the rest.
+    """
+    cdef lane zero = splat(0), scale = recip(row * other_columns), ratio = missed * scale
+    cdef lane added = vmax(zero, column - agreed), neither = vmax(zero, other_columns - missed)
+    cdef lane of_agreed = ratio * other_columns - missed, of_neither = ratio * row - missed
+    cdef lane of_missed = ratio * (row + other_columns) - missed - 1.0
+    return scale * scale * (agreed * of_agreed * of_agreed + missed * of_missed * of_missed + added * missed * missed
+                            + neither * of_neither * of_neither)
+
+
 cdef inline void general_indices(Squares* tables, Indices* out) noexcept nogil:
     cdef Py_ssize_t i, j, k = tables.k
     cdef const lane* x
@@ -72,6 +86,8 @@ cdef inline void general_indices(Squares* tables, Indices* out) noexcept nogil:
         chance += tables.rows[i] * out.other_columns[i]
         pooled += 0.25 * (tables.rows[i] + tables.columns[i]) * (out.other_rows[i] + out.other_columns[i])
         out.conditional_kappa[i] = 1.0 - row_disagreed * scale / (tables.rows[i] * out.other_columns[i])
+        out.conditional_se[i] = vsqrt(scale * conditional_variance(x[i] * scale, row_disagreed * scale, tables.rows[i],
+                                                                   tables.columns[i], out.other_columns[i]))
         add_cell(&pattern, x[i] * scale, tables.rows[i] * tables.columns[i])
     out.observed = agreed / (agreed + disagreed)
     disagreed *= scale

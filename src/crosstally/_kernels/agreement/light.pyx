@@ -41,9 +41,13 @@ cdef struct Partners:       # the later raters that share a subject with the one
 
 
 cdef struct Average:
+    Py_ssize_t n_categories
     double total, n_pairs
     double* first_margin    # of the pair in hand
     double* second_margin
+    double* agreed
+    double* conditional     # by category: the sum of its conditional kappas over the ordered pairs
+    double* n_conditional
     double* change          # by subject: what leaving it out adds to the sum of the kappas
     double* lost            # and the pairs that then have none
     double* left_out        # the mean without it, less that with it
@@ -59,6 +63,8 @@ cdef void lay_out(Arena* arena, layout, Py_ssize_t n_codes, Ratings* r, Partners
     partners.raters, partners.end = take_int32s(arena, raters), take_indices(arena, raters)
     partners.shared = <Shared*> take(arena, n, sizeof(Shared))
     mean.first_margin, mean.second_margin = take_doubles(arena, categories), take_doubles(arena, categories)
+    mean.agreed = take_doubles(arena, categories)
+    mean.conditional, mean.n_conditional = take_doubles(arena, categories), take_doubles(arena, categories)
     mean.change, mean.lost = take_doubles(arena, subjects), take_doubles(arena, subjects)
     mean.left_out = take_doubles(arena, subjects)
 
@@ -75,8 +81,8 @@ def needs(*, layout, Py_ssize_t n_codes):
 
 def light_chunk(double[::1] work, Py_ssize_t start, Py_ssize_t stop, *, const int32_t[::1] codes, Py_ssize_t n_codes,
                 layout, double[::1] estimate, double[::1] se, int64_t[::1] n_pairs, double[:, :, ::1] pairs,
-                uint8_t[::1] status):
-    """`pairs` may be None."""
+                double[:, ::1] by_category, uint8_t[::1] status):
+    """`pairs` and `by_category` may be None."""
     cdef const int32_t[::1] raters = layout.raters
     cdef Py_ssize_t fit, n_raters = layout.n_raters
     cdef Arena arena = open_arena(work)
@@ -104,6 +110,8 @@ def light_chunk(double[::1] work, Py_ssize_t start, Py_ssize_t stop, *, const in
                 continue
             status[fit] = average(&mean, ratings.n_subjects, &estimate[fit], &se[fit])
             n_pairs[fit] = <int64_t> mean.n_pairs
+            if by_category is not None:
+                average_categories(&mean, ratings.category_code, &by_category[fit, 0], n_codes)
 
 
 cdef void gather(Ratings* r, const int32_t* codes, const int32_t* raters, const Subjects* subjects) noexcept nogil:
@@ -136,10 +144,13 @@ cdef bint sum_pairs(Average* mean, Partners* partners, const Ratings* r, const A
     cdef double kappa
     fill(mean.first_margin, r.n_categories, 0)
     fill(mean.second_margin, r.n_categories, 0)
+    fill(mean.agreed, r.n_categories, 0)
+    fill(mean.conditional, r.n_categories, 0)
+    fill(mean.n_conditional, r.n_categories, 0)
     fill(mean.change, r.n_subjects, 0)
     fill(mean.lost, r.n_subjects, 0)
     memset(partners.end, 0, r.n_raters * sizeof(int64_t))
-    mean.total = mean.n_pairs = 0
+    mean.n_categories, mean.total, mean.n_pairs = r.n_categories, 0, 0
     if pairs != NULL:
         fill(pairs, width * width, NAN)
     for a in range(r.n_raters):
@@ -168,6 +179,15 @@ cdef Status average(Average* mean, Py_ssize_t n_subjects, double* estimate, doub
         mean.left_out[i] = (mean.change[i] + mean.lost[i] * estimate[0]) / n_left if n_left else NAN
     se[0] = sqrt(jackknife_variance(mean.left_out, n_subjects))
     return OK
+
+
+cdef void average_categories(const Average* mean, const int32_t* codes, double* by_code,
+                             Py_ssize_t n_codes) noexcept nogil:
+    cdef Py_ssize_t c
+    fill(by_code, n_codes, NAN)
+    for c in range(mean.n_categories):
+        if mean.n_conditional[c]:
+            by_code[codes[c]] = mean.conditional[c] / mean.n_conditional[c]
 
 
 cdef Py_ssize_t find_partners(Partners* partners, const Ratings* r, Py_ssize_t a) noexcept nogil:
@@ -203,7 +223,9 @@ cdef double add_pair(Average* mean, const Shared* shared, Py_ssize_t n) noexcept
     for i in range(n):
         mean.first_margin[shared[i].first] += 1
         mean.second_margin[shared[i].second] += 1
-        agreed += shared[i].first == shared[i].second
+        same = shared[i].first == shared[i].second
+        mean.agreed[shared[i].first] += same
+        agreed += same
     for i in range(n):
         chance += mean.second_margin[shared[i].first]
     if chance < size * size:
@@ -219,6 +241,24 @@ cdef double add_pair(Average* mean, const Shared* shared, Py_ssize_t n) noexcept
             else:
                 mean.change[shared[i].subject] -= kappa
                 mean.lost[shared[i].subject] += 1
-    for i in range(n):
-        mean.first_margin[shared[i].first] = mean.second_margin[shared[i].second] = 0
+    if mean.n_categories <= n:
+        for i in range(mean.n_categories):
+            close_category(mean, i, size)
+    else:
+        for i in range(n):
+            close_category(mean, shared[i].first, size)
+            close_category(mean, shared[i].second, size)
     return kappa
+
+
+cdef inline void close_category(Average* mean, Py_ssize_t c, double size) noexcept nogil:
+    """Add the pair's conditional kappas, given either rater, and clear its counts. A second call adds nothing."""
+    cdef double first = mean.first_margin[c], second = mean.second_margin[c]
+    cdef double excess = size * mean.agreed[c] - first * second
+    if first > 0 and second < size:
+        mean.conditional[c] += excess / (first * (size - second))
+        mean.n_conditional[c] += 1
+    if second > 0 and first < size:
+        mean.conditional[c] += excess / (second * (size - first))
+        mean.n_conditional[c] += 1
+    mean.first_margin[c] = mean.second_margin[c] = mean.agreed[c] = 0

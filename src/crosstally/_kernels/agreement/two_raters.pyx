@@ -91,7 +91,8 @@ def indices_needs(Py_ssize_t k):
 
 
 def indices_chunk(double[::1] work, Py_ssize_t start, Py_ssize_t stop, *, const double[:, :, ::1] counts,
-                  bint occurrence_last, double[:, ::1] out, double[:, ::1] conditional_kappa, uint8_t[::1] status):
+                  bint occurrence_last, double[:, ::1] out, double[:, ::1] conditional_kappa,
+                  double[:, ::1] conditional_kappa_se, uint8_t[::1] status):
     """`out` has INDEX_FIELDS and then, for 2 x 2 tables, BINARY_FIELDS."""
     cdef Py_ssize_t n, k = counts.shape[1]
     cdef Arena arena = open_arena(work)
@@ -113,6 +114,7 @@ def indices_chunk(double[::1] work, Py_ssize_t start, Py_ssize_t stop, *, const 
             store_first(&out[<int> PATTERN_DF, start], indices.pattern.df, n)
             store_first(&out[<int> PATTERN_PVALUE, start], indices.pattern.pvalue, n)
             scatter_rows(&conditional_kappa[start, 0], indices.conditional_kappa, k, k, n)
+            scatter_rows(&conditional_kappa_se[start, 0], indices.conditional_se, k, k, n)
             if k == 2:
                 binary_indices(&tables, occurrence_last, &binary)
                 store_first(&out[<int> OCCURRENCE, start], binary.occurrence, n)

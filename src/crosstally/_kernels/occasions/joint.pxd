@@ -2,9 +2,9 @@
 
 The barrier shrinks towards 0; where the maximum is not unique, this leads to its centre.
 
-A margin cell that is 0 in its occasion's own fit can stay 0 here: its share could move to that occasion's diagonal and
-change neither the likelihood nor another margin. The other cells are positive at any maximum, so the parameters stay
-finite.
+A margin cell that is 0 in its occasion's own fit can stay 0 here: its share could move to a class cell of that
+occasion and change neither the likelihood nor another margin. The other cells are positive at any maximum, so the
+parameters stay finite.
 """
 
 from libc.math cimport fabs, log
@@ -46,16 +46,17 @@ cdef struct Joint:
     double tol
     Py_ssize_t max_iter, iterations
     double unit             # the smallest positive count or model margin
-    int64_t* multiplier_of  # by margin cell; the spare one for an agreement, and -1 for a cell that stays 0
+    int64_t* multiplier_of  # by margin cell; the spare one for a class cell, and -1 for a cell that stays 0
     double* sums            # of the cells' means, by constraint
     Cells cells
     Constraints constraints
     System system
 
 
-cdef inline Joint lay_out_joint(Arena* arena, const Margins* m, Py_ssize_t width) noexcept nogil:
+cdef inline Joint lay_out_joint(Arena* arena, const Margins* m, Py_ssize_t width,
+                                Py_ssize_t most_chance_cells) noexcept nogil:
     cdef Joint fit
-    cdef Py_ssize_t n = m.n - m.n_occasions * m.k, p = m.n_occasions * width
+    cdef Py_ssize_t n = m.n_occasions * most_chance_cells, p = m.n_occasions * width
     fit.arena, fit.multiplier_of, fit.sums = arena, take_indices(arena, m.n), take_doubles(arena, n + 1)
     fit.cells = lay_out_cells(arena, m.n_cells, m.n_occasions)
     fit.constraints, fit.system = lay_out_constraints(arena, n, p), lay_out_system(arena, n, p)
@@ -65,10 +66,10 @@ cdef inline Joint lay_out_joint(Arena* arena, const Margins* m, Py_ssize_t width
 cdef inline void number_multipliers(Joint* fit, const Margins* m, const double* margins) noexcept nogil:
     cdef Py_ssize_t i, n = 0
     for i in range(m.n):
-        fit.multiplier_of[i] = n if m.disagrees[i] and margins[i] > 0 else -1
+        fit.multiplier_of[i] = n if m.by_chance[i] and margins[i] > 0 else -1
         n += fit.multiplier_of[i] >= 0
     for i in range(m.n):
-        if not m.disagrees[i]:
+        if not m.by_chance[i]:
             fit.multiplier_of[i] = n
     fit.constraints.n = n
 
@@ -86,7 +87,7 @@ cdef inline void start_constraints(Joint* fit, const Margins* m, const Basis* ba
         for b in range(basis.rank[t]):
             row = constraints.design + constraints.n_parameters * n
             fill(row, n, 0)
-            for i in range(t * m.n_pairs, (t + 1) * m.n_pairs):
+            for i in range(t * m.n_patterns, (t + 1) * m.n_patterns):
                 at = fit.multiplier_of[i]
                 if 0 <= at < n and coordinates_of(basis, i)[b] != 0:
                     row[at] = coordinates_of(basis, i)[b]

@@ -49,7 +49,7 @@ cdef inline Status fit_least_squares(LeastSquares* wls, Margins* m, Basis* basis
     cdef bint logs = in_logs(basis)
     cdef Moments* moments = &wls.moments
     for i in range(m.n):
-        if observed[i] == 0 and (logs or m.disagrees[i]):
+        if observed[i] == 0 and (logs or m.by_chance[i]):
             return UNDEFINED if logs else SINGULAR
     find_basis(basis, m, observed)
     find_moments(moments, m, basis, table, observed)
@@ -72,5 +72,5 @@ cdef inline Status fit_least_squares(LeastSquares* wls, Margins* m, Basis* basis
         if not 0 <= fitted[i] < INFINITY:
             return INFEASIBLE
     for t in range(m.n_occasions):
-        scale(fitted + t * m.n_pairs, m.n_pairs, moments.total / sum_of(fitted + t * m.n_pairs, m.n_pairs))
+        scale(fitted + t * m.n_patterns, m.n_patterns, moments.total / sum_of(fitted + t * m.n_patterns, m.n_patterns))
     return OK

@@ -54,7 +54,7 @@ cdef inline void find_moments(Moments* moments, Margins* m, const Basis* basis, 
 cdef inline double constraint(const Margins* m, const Basis* basis, Py_ssize_t j, const double* values,
                               const double* scale, Py_ssize_t stride) noexcept nogil:
     """Constraint j, applied to values that lie `stride` apart, each times its scale if there are any."""
-    cdef Py_ssize_t b, at, cell = basis.constrained[j], t = cell // m.n_pairs
+    cdef Py_ssize_t b, at, cell = basis.constrained[j], t = cell // m.n_patterns
     cdef double total = values[cell * stride] * (scale[cell] if scale else 1)
     for b in range(basis.rank[t]):
         at = member(basis, t, b)
