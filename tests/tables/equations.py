@@ -168,3 +168,17 @@ def random_table(rng, shape):
     spread = rng.choice([0.3, 1, 2.5])
     table = rng.poisson(rng.choice([0.3, 1, 4, 200]) * rng.lognormal(0, spread, shape))
     return table * (rng.random(shape) >= rng.choice([0, 0, 0.3, 0.5])).astype(float)
+
+
+def dense_cmh(strata, row_scores=None, column_scores=None):
+    """The statistic and df of a Cochran-Mantel-Haenszel test, from the covariance of all the cells."""
+    _, r, c = strata.shape
+    sides = [np.eye(k) if own is None else np.atleast_2d(own) for k, own in ((r, row_scores), (c, column_scores))]
+    contrasts, deviation, cov = np.kron(*sides), np.zeros(r * c), np.zeros((r * c, r * c))
+    for table in strata[strata.sum((1, 2)) >= 2]:
+        n, p, q = table.sum(), table.sum(1) / table.sum(), table.sum(0) / table.sum()
+        deviation += (table - n * np.outer(p, q)).ravel()
+        cov += n * n / (n - 1) * np.kron(np.diag(p) - np.outer(p, p), np.diag(q) - np.outer(q, q))
+    values, vectors = np.linalg.eigh(contrasts @ cov @ contrasts.T)
+    kept = values > 1e-9  # for whole counts of ordinary size
+    return np.sum((vectors.T @ contrasts @ deviation)[kept] ** 2 / values[kept]), kept.sum()

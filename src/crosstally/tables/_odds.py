@@ -1,4 +1,4 @@
-"""Odds ratios: of single tables, and common to strata."""
+"""Odds ratios of single tables."""
 
 from collections.abc import Hashable
 from functools import partial
@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 
 from .._core.records import record
-from .._core.results import Result, Test
 from .._core.runner import Runner
 from .._core.status import Status, warn
-from .._core.types import Codes, Errors, Flags, Floats, PerFit, Progress, TablesLike
-from .._inference.distributions import normal_interval
+from .._core.types import Codes, Errors, Flags, Floats, Progress, TablesLike
 from .._input.tables import INVALID_COUNTS, TableBatch, as_tables
 from .._kernels import odds
-from ._zeros import AddTo, ZeroRule, included_counts, read_zero_rule
+from ._effects import TableEffect
+from ._mantel_haenszel import MantelHaenszelResult as MantelHaenszelResult  # pickles of format 1 look for it here
+from ._zeros import AddTo, ZeroRule, read_zero_rule
 
 
 @record
-class LogOddsRatioResult(Result):
+class LogOddsRatioResult(TableEffect):
     """The log odds ratio of each table.
 
     Attributes
@@ -27,48 +27,7 @@ class LogOddsRatioResult(Result):
     estimate, variance : float or ndarray
     """
 
-    estimate: PerFit
-    variance: PerFit
-
     _title = "Log odds ratio"
-
-    @property
-    def se(self) -> PerFit:
-        """The square root of `variance`."""
-        return np.sqrt(self.variance)
-
-    def confint(self, level: float = 0.95) -> Floats:
-        """Normal intervals for the log odds ratio, ``(..., 2)``."""
-        return normal_interval(self.estimate, self.se, level)
-
-    def _fit_columns(self) -> dict[str, Any]:
-        return super()._fit_columns() | {"se": self.se}
-
-
-@record
-class MantelHaenszelResult(Result):
-    """The log odds ratio that strata have in common.
-
-    Attributes
-    ----------
-    estimate, se : float or ndarray
-        The standard error is that of Robins, Breslow and Greenland.
-    test : Test
-        Of no association in any stratum, with no continuity correction.
-    homogeneity : Test
-        Of one odds ratio in all strata: Breslow and Day's, with Tarone's correction.
-    """
-
-    estimate: PerFit
-    se: PerFit
-    test: Test
-    homogeneity: Test
-
-    _title = "Mantel-Haenszel log odds ratio"
-
-    def confint(self, level: float = 0.95) -> Floats:
-        """Normal intervals for the common log odds ratio, ``(..., 2)``."""
-        return normal_interval(self.estimate, self.se, level)
 
 
 def log_odds_ratio(
@@ -180,72 +139,3 @@ def read_cell(tables: TableBatch, cell: Any) -> tuple[int, int]:
             "whole numbers, write them as floats, such as 1.0"
         )
     return row, column
-
-
-def mantel_haenszel(
-    tables: TablesLike, *, errors: Errors = "warn", threads: int | None = None, progress: Progress = None
-) -> MantelHaenszelResult:
-    """Mantel and Haenszel's common odds ratio of strata, sum(ad / n) / sum(bc / n), as its log.
-
-    Parameters
-    ----------
-    tables : array_like of shape (..., m, 2, 2), or labelled tables
-        Nothing is added to any cell. A stratum with an empty margin counts for nothing, so ragged
-        batches are padded with zeros. The last batch axis of two-way `Tables` holds the strata,
-        and the cells that it excludes count as empty.
-
-    Returns
-    -------
-    MantelHaenszelResult
-        A common odds ratio of 0 or infinity is ``UNDEFINED``, but keeps its `test`. No stratum that
-        counts is ``TOO_FEW``. `test` is ``UNDEFINED`` where the fractional counts of a stratum add up to 1 or less.
-
-    Notes
-    -----
-    `test` is R's ``mantelhaen.test`` with ``correct=FALSE``.
-
-    Examples
-    --------
-    >>> fit = ct.mantel_haenszel([[[10, 5], [4, 11]], [[8, 8], [3, 13]]])
-    >>> np.exp(fit.estimate).round(3).item(), fit.homogeneity.df.item()
-    (4.882, 1.0)
-    """
-    runner = Runner(errors, threads, progress)
-    found = as_tables(tables, 3, fixed=True, two_by_two=True)
-    if found.shape[1:] != (2, 2):
-        raise ValueError(
-            f"tables must hold 2 x 2 strata, in the shape (..., m, 2, 2), but one fit has {found.shape}"
-            + ("; the strata come first, unlike in R" if found.shape[:2] == (2, 2) else "")
-        )
-    batch, m = found.batch, found.shape[0]
-    estimate, se, status = batch.floats(), batch.floats(), batch.statuses()
-    test_status = batch.statuses()
-    association, homogeneity = np.empty((3, batch.size)), np.empty((3, batch.size))
-    kernel = partial(
-        odds.mantel_haenszel_chunk,
-        strata=included_counts(found).reshape(batch.size, m, 4),
-        estimate=estimate,
-        se=se,
-        association=association,
-        homogeneity=homogeneity,
-        status=status,
-        association_status=test_status,
-    )
-    runner.run(kernel, batch.size, cost=odds.mantel_haenszel_cost(m))
-
-    def explain(k: int, code: Status) -> str | None:
-        if code == Status.UNDEFINED:
-            return f"the common odds ratio is {'0' if estimate[k] < 0 else 'infinite'}; its test stands"
-        return "every stratum has an empty row or column" if code == Status.TOO_FEW else None
-
-    return batch.finish(
-        MantelHaenszelResult,
-        runner,
-        status,
-        invalid=INVALID_COUNTS,
-        explain=explain,
-        estimate=estimate,
-        se=se,
-        test=batch.test(test_status, *association),
-        homogeneity=batch.test(status, *homogeneity),
-    )

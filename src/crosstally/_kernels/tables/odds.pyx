@@ -3,33 +3,13 @@
 from libc.math cimport INFINITY, NAN
 from libc.stdint cimport uint8_t
 
-from common.counts cimport is_count
 from common.lanes cimport (
-    LANES, chi2_sf, equal, first_lanes, gather_rows, is_finite, lane, less, mask, recip, splat, store_first, vabs, vlog,
-    vmax, vmin, vsqrt, where,
+    LANES, chi2_sf, first_lanes, is_finite, lane, less, mask, recip, splat, store_first, vabs, vlog, vmax, vmin, vsqrt,
+    where,
 )
-from common.masks cimport flag, store_statuses
 from common.runs cimport fill
-from common.status cimport INVALID, TOO_FEW, UNDEFINED
-from tables.zeros cimport AddTo, with_constant
-
-
-cdef struct Cells:  # of the table [[a, b], [c, d]]
-    lane a, b, c, d
-
-
-cdef inline Cells gather_cells(const double* first, Py_ssize_t stride, Py_ssize_t n_rows) noexcept nogil:
-    cdef Cells x
-    gather_rows(<lane*> &x, first, stride, 4, n_rows)
-    return x
-
-
-cdef inline mask all_counts(Cells x) noexcept nogil:
-    return is_count(x.a) & is_count(x.b) & is_count(x.c) & is_count(x.d) & is_count(x.a + x.b + x.c + x.d)
-
-
-cdef inline void write_status(uint8_t* status, Py_ssize_t n, mask valid, mask enough, mask defined) noexcept nogil:
-    store_statuses(status, flag(flag(flag(splat(0), ~defined, UNDEFINED), ~enough, TOO_FEW), ~valid, INVALID), n)
+from tables.fourfold cimport Cells, all_counts, gather_cells, with_zero_rule, write_status
+from tables.zeros cimport AddTo
 
 
 def log_odds_cost(Py_ssize_t n_rows, Py_ssize_t n_columns):
@@ -49,7 +29,7 @@ def log_odds_chunk(double[::1] work, Py_ssize_t start, Py_ssize_t stop, *, const
     cdef double collapsed[LANES][4]
     cdef Cells x
     cdef lane zero = splat(0), ratio, woolf
-    cdef mask valid, enough, has_zero, defined
+    cdef mask valid, enough, defined
     with nogil:
         while k < stop:
             if not as_given:
@@ -57,9 +37,7 @@ def log_odds_chunk(double[::1] work, Py_ssize_t start, Py_ssize_t stop, *, const
                     collapse(&tables[k + i, 0, 0], excluded, r, c, row, column, collapsed[i])
             x = gather_cells(&tables[k, 0, 0] if as_given else &collapsed[0][0], 4, stop - k)
             valid, enough = all_counts(x), less(zero, x.a + x.b + x.c + x.d)
-            has_zero = equal(vmin(vmin(x.a, x.b), vmin(x.c, x.d)), zero)
-            x = Cells(with_constant(x.a, has_zero, add, target), with_constant(x.b, has_zero, add, target),
-                      with_constant(x.c, has_zero, add, target), with_constant(x.d, has_zero, add, target))
+            x = with_zero_rule(x, add, target)
             ratio = vlog((x.a / x.b) / (x.c / x.d))
             woolf = (recip(x.a) + recip(x.b)) + (recip(x.c) + recip(x.d))
             defined = is_finite(ratio) & is_finite(woolf) & first_lanes(0 if structural else LANES)
