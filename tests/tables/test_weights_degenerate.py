@@ -98,3 +98,14 @@ def test_a_frame_with_no_rows():
 def test_mistakes_are_refused(targets, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         ct.rake_weights(ROWS, targets, errors="ignore", **options)
+
+
+@pytest.mark.parametrize("kind", ["OK", "BOUNDARY", "rightly infeasible"])
+def test_many_labels_on_few_rows(kind):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.integers(0, 50, (200, 3)), columns=list("abc")).assign(w=1.0)
+    ratio = rng.lognormal(0, 1, 200) * (rng.random(200) < (0.3 if kind == "BOUNDARY" else 1))
+    targets = {name: pd.Series(ratio).groupby(data[name]).sum() for name in "abc"}
+    if kind == "rightly infeasible":
+        targets["c"][:] = targets["c"].to_numpy()[::-1].copy()
+    assert verdict(data, targets, None, ct.rake_weights(data, targets, weights="w", errors="ignore")) == kind

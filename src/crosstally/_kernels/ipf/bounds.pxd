@@ -47,10 +47,15 @@ cdef struct Bounds:
 
 
 cdef inline Bounds lay_out_bounds(Arena* arena, const Design* d, double low, double high) noexcept nogil:
-    if low == 0 and high == INFINITY:  # no fit passes these
-        return Bounds(low, high, NULL, NULL, NULL)
-    return Bounds(low, min(high, HIGHEST_RATIO), take_lanes(arena, d.n_cells), take_lanes(arena, d.n_cells),
-                  take_lanes(arena, d.n_labels))
+    if low > 0 or high < INFINITY:
+        high = min(high, HIGHEST_RATIO)
+    return Bounds(low, high, take_lanes(arena, d.n_cells), take_lanes(arena, d.n_cells), take_lanes(arena, d.n_labels))
+
+
+cdef inline Bounds widest_bounds(Bounds bounds) noexcept nogil:
+    """On the same buffers."""
+    bounds.low, bounds.high = 0, HIGHEST_RATIO
+    return bounds
 
 
 cdef inline lane cut_ratio(const Bounds* bounds, lane ratio) noexcept nogil:
@@ -133,7 +138,7 @@ cdef inline lane step_length(const Bounds* bounds, const lane* fitted, const lan
 
 cdef inline lane rake_within(const Design* d, Bounds* bounds, Information* info, Iterate* it, const lane* seed,
                              lane total, mask live) noexcept nogil:
-    """Go on from a fit that meets the targets but passes the bounds, and return the status."""
+    """Go on from a fit that has been scaled, and return the status; BOUNDARY where the targets are met."""
     cdef Py_ssize_t c, label, n_cells = d.n_cells
     cdef lane error, descent, size, length, codes = splat(<double> BOUNDARY)
     cdef lane* fitted = it.fitted

@@ -13,8 +13,8 @@ from common.lanes cimport (
 )
 from common.masks cimport flag
 from common.status cimport BOUNDARY, INFEASIBLE, INVALID, TOO_FEW
-from ipf.bounds cimport Bounds, cut_ratio, lay_out_bounds, passes_bounds, rake_within
-from ipf.design cimport Design
+from ipf.bounds cimport Bounds, cut_ratio, lay_out_bounds, passes_bounds, rake_within, widest_bounds
+from ipf.design cimport Design, full_rank
 from ipf.information cimport Information, UNIT_PIVOT_TOL, factor_information
 from ipf.iterate cimport Iterate, store_outcomes
 from ipf.lanewise cimport add_margins, checked_total, inverse, quotient
@@ -23,6 +23,13 @@ from ipf.rake cimport Rake, finish_raking, judge_gap, lay_out_rake, margin_gap, 
 from ipf.respondents cimport Columns, Kish, spread_to_rows, sum_to_cells
 from ipf.samples cimport Sample, WeightsJob
 from ipf.scaling cimport scale_to_targets
+
+
+cdef enum:
+    # The simplex method takes some rank^3 operations or many times that, and up to this rank it is not worth avoiding.
+    SIMPLEX_RANK = 100
+    # Newton's method has met the targets by then, or shown that they cannot be met, unless rounding holds it up.
+    NEWTON_STEPS = 60
 
 
 cdef struct Calibration:
@@ -66,6 +73,18 @@ cdef inline void find_rank(Calibration* work) noexcept nogil:
     d.n_slots, work.has_rank = n_independent, True
 
 
+cdef inline mask refuted_by_newton(Calibration* work, lane total, mask live) noexcept nogil:
+    """Bring the fits near their targets, where one more step can prove them interior. Return those that have none."""
+    cdef Iterate* it = &work.rake.iterate
+    cdef Bounds widest = widest_bounds(work.bounds)
+    cdef lane codes, n_sweeps = it.iterations
+    cdef double max_iter = it.max_iter
+    it.iterations, it.max_iter = splat(0), min(max_iter, <double> NEWTON_STEPS)
+    codes = rake_within(&work.design, &widest, &work.rake.newton.info, it, work.rake.seed, total, live)
+    it.iterations, it.max_iter = it.iterations + n_sweeps, max_iter
+    return live & equal(codes, splat(<double> INFEASIBLE))
+
+
 cdef inline lane calibrate(Calibration* work, lane total, mask live) noexcept nogil:
     """Rake the seed to the targets within the bounds, and return the status.
 
@@ -75,10 +94,12 @@ cdef inline lane calibrate(Calibration* work, lane total, mask live) noexcept no
     cdef Rake* rake = &work.rake
     cdef Iterate* it = &rake.iterate
     cdef lane codes = splat(0)
-    cdef mask slow = scale_to_targets(d, &rake.scaling, it, rake.seed, live)
+    cdef mask refuted = first_lanes(0), slow = scale_to_targets(d, &rake.scaling, it, rake.seed, live)
     if any_lane(slow):
         find_rank(work)
-        codes = finish_raking(d, rake, total, slow)
+        if d.has_newton and full_rank(d) > SIMPLEX_RANK:
+            refuted = refuted_by_newton(work, total, slow)
+        codes = flag(finish_raking(d, rake, total, slow & ~refuted), refuted, INFEASIBLE)
     live &= at_most(codes, splat(<double> BOUNDARY)) & passes_bounds(&work.bounds, rake.seed, it.fitted, d.n_cells)
     if any_lane(live):
         find_rank(work)
