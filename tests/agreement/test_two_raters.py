@@ -68,7 +68,9 @@ def test_kappa_at_its_extremes():
 def test_the_occurrence_is_the_label_one(labels):
     fit = ct.agreement_indices(pd.DataFrame([[50, 2], [3, 5]], labels, labels))
     assert_same_bits(
-        fit, ct.agreement_indices([[5, 3], [2, 50]]), skip=("levels", "conditional_kappa", "pattern", "phi")
+        fit,
+        ct.agreement_indices([[5, 3], [2, 50]]),
+        skip=("levels", "conditional_kappa", "conditional_kappa_se", "pattern", "phi"),
     )
     assert fit.occurrence == 0.5
 
