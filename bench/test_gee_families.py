@@ -33,7 +33,7 @@ def latent_panel(n_fits, n_subjects=200, n_waves=4):
 def test_categorical(versus, family, correlation, goal):
     """statsmodels has no local odds ratio, so its global one is the baseline there, and only near in its answers."""
     sm = pytest.importorskip("statsmodels.api")
-    latent, X, groups = latent_panel(500)
+    latent, X, groups = latent_panel(200)
     y, X, independent = np.digitize(latent, [-1, 0, 1]), X[:, family == "ordinal" :], correlation == "independence"
 
     def peer():
@@ -54,7 +54,7 @@ def test_categorical(versus, family, correlation, goal):
 
 def test_negative_binomial(versus):
     sm = pytest.importorskip("statsmodels.api")
-    latent, X, groups = latent_panel(1000)
+    latent, X, groups = latent_panel(500)
     y = np.random.default_rng(1).poisson(np.exp(1 + 0.5 * latent))
 
     def peer():
@@ -70,7 +70,7 @@ def test_negative_binomial(versus):
 
 
 def test_exponential(versus, needs_r):
-    y, X, groups = latent_panel(1000, n_waves=5)
+    y, X, groups = latent_panel(500, n_waves=5)
     peer = run_r(GEEPACK, y=y[:6], X=X, groups=groups)
     call = partial(ct.gee, y, X, groups=groups, correlation="exponential")
     workload = "GEE, exponential correlation, 200 subjects x 5"

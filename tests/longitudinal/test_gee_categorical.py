@@ -179,6 +179,14 @@ def test_constraints(visits):
     assert_allclose(fixed.contrast("trt").df, shifted.df[2:], rtol=1e-6)
 
 
+def test_a_threshold_that_is_fixed_beyond_the_next(visits):
+    got = fit(visits, "ordinal", "y ~ 1", constraints="`1|2` = 3")
+    counts = visits.y.value_counts()
+    assert_allclose(special.expit(-got.coef[1]), special.expit(-3) * counts[3] / (counts[2] + counts[3]))
+    with pytest.warns(ct.FitWarning, match="add up to a constant"):
+        fit(visits, "ordinal", "y ~ 0 + arm")
+
+
 def test_a_coefficient_that_rests_on_one_subject(visits):
     visits["y"] = np.where(visits.patient == 1, visits.visit.clip(1, 3), visits.y)
     with pytest.warns(ct.DataWarning, match="single cluster"):

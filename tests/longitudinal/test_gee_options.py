@@ -133,7 +133,8 @@ def test_no_overdispersion_is_poisson_on_the_boundary():
     y, X, options = families.random_counts(np.random.default_rng(4))
     both = ct.gee([y, 3 + y % 2], X, **options)
     assert both.status.tolist() == [ct.Status.OK, ct.Status.BOUNDARY]
-    assert both.theta[1] == np.inf
+    assert both.theta[1] == both.to_frame().theta.iloc[-1] == np.inf
+    assert "theta" in str(both[0])
     assert_array_equal(both[0].residuals(), ct.gee(y, X, **options).residuals())
     poisson = ct.gee(3 + y % 2, X, **options | {"family": "poisson"})
     assert_allclose(both.cov[1], poisson.cov)

@@ -124,6 +124,8 @@ class CategoricalCauses(Causes):
         constant = [name for name, x in zip(self.rows.names, X.T, strict=True) if name != "Intercept" and not np.ptp(x)]
         if self.model.family == "ordinal" and constant:
             return f"{constant[0]} is constant, and the thresholds already stand for an intercept"
+        if self.model.family == "ordinal" and "Intercept" not in self.rows.names and _spans_a_constant(X):
+            return "the columns add up to a constant, and the thresholds already stand for an intercept"
         return f"no row has the category {absent[0]!r}, which a fit under constraints needs" if absent else None
 
     def _too_few(self, k: int) -> str:
@@ -148,3 +150,7 @@ class CategoricalCauses(Causes):
                 if x[own].max() <= x[~own].min() or x[own].min() >= x[~own].max():
                     return f"the term {name} separates {self._title('y')}"
         return f"max_iter={self.model.max_iter} was reached" if self.out.iterations[k] >= self.model.max_iter else None
+
+
+def _spans_a_constant(X: Floats) -> bool:
+    return bool(np.allclose(X @ np.linalg.lstsq(X, np.ones(len(X)), rcond=None)[0], 1))

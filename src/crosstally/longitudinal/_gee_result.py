@@ -198,9 +198,8 @@ class GeeResult(MarginalResult):
             model, rows, Runner(), df_correction=corrected, n_alpha=n_alpha, contrasts=contrasts, at_offset=True
         ).df
 
-    def _notes(self) -> list[str]:
-        shown = self._rows.dispersion is not None and not self.batch_shape and self.ok
-        return ([f"theta = {self.theta:.6g}"] if shown else []) + super()._notes()
+    def _fit_columns(self) -> dict[str, Any]:
+        return super()._fit_columns() | ({"theta": self.theta} if self.family == "negative-binomial" else {})
 
     def _n_clusters(self) -> Indices:
         return np.asarray(self.n_groups)

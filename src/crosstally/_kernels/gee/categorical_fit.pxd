@@ -39,6 +39,7 @@ from rows.reader cimport Observations
 cdef extern from *:
     const double FINEST_STEP "1e-13"        # in the logits: what rounding allows, whatever the tolerance
     const double START_STEP "1e-4"          # ends the independence fit, where that is only a start
+    const double WIDEST_SPREAD "64.0"       # between two starting thresholds; with more a category has no chance left
     const double FADED_PIVOT "1e-13"        # of the information, at most about 1 here: the estimates are running off
     const double DEVIANCE_ROUNDING "1e-12"  # relative
     const double TURNED_BACK "0.5"          # a step is cut back if it turns the score along it by more than this share
@@ -118,7 +119,7 @@ cdef inline Status run_categorical(CategoricalFit* f, Observations given, Waves 
         return status
     cdef bint correlated = f.options.exchangeable and f.panels.longest > 1
     cdef double tol = max(f.options.tol, FINEST_STEP)
-    start_logits(&f.logits, f.coef)
+    find_start(f)
     status = score_steps(f, False, max(tol, START_STEP) if correlated else tol, &a.iterations)
     if status == OK and correlated:
         f.indicators.coupling.size = f.logits.m + 1
@@ -179,6 +180,16 @@ cdef inline Status sum_equations(CategoricalFit* f, bint correlated) noexcept no
     add_tile(f.products.information, &f.rows)
     add_tile(f.products.meat, &f.scores)
     return INVALID if not isfinite(f.products.squares[0]) else OK if w.definite else INFEASIBLE
+
+
+cdef inline void find_start(CategoricalFit* f) noexcept nogil:
+    """A constraint on some thresholds can put the usual start out of order. The others are then moved outwards."""
+    cdef double spread = 1
+    start_logits(&f.logits, 0, f.coef)
+    if f.logits.response.ordinal and f.logits.columns.constrained:
+        while spread <= WIDEST_SPREAD and sum_equations(f, False) != OK:
+            start_logits(&f.logits, spread, f.coef)
+            spread *= 2
 
 
 cdef inline bint find_step(CategoricalFit* f) noexcept nogil:

@@ -167,8 +167,8 @@ cdef inline bint orthogonalise_logits(Logits* v) noexcept nogil:
     return True
 
 
-cdef inline void start_logits(const Logits* v, double* coef) noexcept nogil:
-    """The coefficients that come nearest to the logits of the categories' shares."""
+cdef inline void start_logits(const Logits* v, double spread, double* coef) noexcept nogil:
+    """The coefficients that come nearest to the logits of the categories' shares, each `spread` further apart."""
     cdef Py_ssize_t j, c, slot
     cdef double odds, logit, below = 0, total = sum_of(v.counts, v.response.n_categories)
     cdef lane product
@@ -176,7 +176,7 @@ cdef inline void start_logits(const Logits* v, double* coef) noexcept nogil:
     for j in range(v.m):
         below += v.counts[v.present[j]]
         odds = below / (total - below) if v.response.ordinal else v.counts[v.present[j + 1]] / v.counts[v.present[0]]
-        logit = log(odds)
+        logit = log(odds) + spread * (j - 0.5 * (v.m - 1))
         for c in range(v.p):
             product = splat(0)
             for slot from 0 <= slot < v.stride by LANES:
