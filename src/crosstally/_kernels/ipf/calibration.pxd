@@ -8,21 +8,27 @@ from libc.stdint cimport int32_t, int64_t
 
 from common.arena cimport Arena, overrun, take_int32s
 from common.lanes cimport (
-    LANES, any_lane, at_most, equal, fill_lanes, first_lanes, get_lane, is_finite, is_nan, lane, mask, splat,
-    store_first, where,
+    LANES, any_lane, at_most, equal, fill_lanes, first_lanes, get_lane, is_finite, is_nan, lane, less, mask,
+    splat, store_first, where,
 )
-from common.masks cimport flag
-from common.status cimport BOUNDARY, INFEASIBLE, INVALID, TOO_FEW
+from common.masks cimport flag, kept, positive
+from common.status cimport BOUNDARY, INFEASIBLE, INVALID, NOT_CONVERGED, OK, TOO_FEW
 from ipf.bounds cimport Bounds, cut_ratio, lay_out_bounds, passes_bounds, rake_within, widest_bounds
 from ipf.design cimport Design, full_rank
 from ipf.information cimport Information, UNIT_PIVOT_TOL, factor_information
 from ipf.iterate cimport Iterate, store_outcomes
 from ipf.lanewise cimport add_margins, checked_total, inverse, quotient
 from ipf.methods cimport choose_methods, list_members
+from ipf.newton cimport find_step
 from ipf.rake cimport Rake, finish_raking, judge_gap, lay_out_rake, margin_gap, share_total
 from ipf.respondents cimport Columns, Kish, spread_to_rows, sum_to_cells
 from ipf.samples cimport Sample, WeightsJob
 from ipf.scaling cimport scale_to_targets
+
+
+cdef extern from *:
+    # However well the margins are met, a cell on its way to zero has a Newton step of about -1 in its log.
+    const double VANISHING_STEP "-0.1"
 
 
 cdef enum:
@@ -73,16 +79,23 @@ cdef inline void find_rank(Calibration* work) noexcept nogil:
     d.n_slots, work.has_rank = n_independent, True
 
 
-cdef inline mask refuted_by_newton(Calibration* work, lane total, mask live) noexcept nogil:
-    """Bring the fits near their targets, where one more step can prove them interior. Return those that have none."""
-    cdef Iterate* it = &work.rake.iterate
+cdef inline lane try_newton(Calibration* work, lane total, mask live) noexcept nogil:
+    """Rake with no bounds and no linear programme. The status is OK, INFEASIBLE, or NOT_CONVERGED where in doubt."""
+    cdef Design* d = &work.design
+    cdef Rake* rake = &work.rake
+    cdef Iterate* it = &rake.iterate
     cdef Bounds widest = widest_bounds(work.bounds)
-    cdef lane codes, n_sweeps = it.iterations
+    cdef lane codes, gap, n_sweeps = it.iterations
     cdef double max_iter = it.max_iter
+    cdef Py_ssize_t c
     it.iterations, it.max_iter = splat(0), min(max_iter, <double> NEWTON_STEPS)
-    codes = rake_within(&work.design, &widest, &work.rake.newton.info, it, work.rake.seed, total, live)
+    codes = rake_within(d, &widest, &rake.newton.info, it, rake.seed, total, live)
     it.iterations, it.max_iter = it.iterations + n_sweeps, max_iter
-    return live & equal(codes, splat(<double> INFEASIBLE))
+    cdef mask settled = equal(judge_gap(d, rake, total, codes, &gap), splat(<double> BOUNDARY))
+    cdef const lane* step = find_step(d, &rake.newton, it)
+    for c in range(d.n_cells):
+        settled &= ~positive(it.fitted[c]) | less(splat(VANISHING_STEP), step[c])
+    return flag(flag(splat(<double> NOT_CONVERGED), settled, OK), equal(codes, splat(<double> INFEASIBLE)), INFEASIBLE)
 
 
 cdef inline lane calibrate(Calibration* work, lane total, mask live) noexcept nogil:
@@ -94,12 +107,13 @@ cdef inline lane calibrate(Calibration* work, lane total, mask live) noexcept no
     cdef Rake* rake = &work.rake
     cdef Iterate* it = &rake.iterate
     cdef lane codes = splat(0)
-    cdef mask refuted = first_lanes(0), slow = scale_to_targets(d, &rake.scaling, it, rake.seed, live)
+    cdef mask slow = scale_to_targets(d, &rake.scaling, it, rake.seed, live)
     if any_lane(slow):
         find_rank(work)
         if d.has_newton and full_rank(d) > SIMPLEX_RANK:
-            refuted = refuted_by_newton(work, total, slow)
-        codes = flag(finish_raking(d, rake, total, slow & ~refuted), refuted, INFEASIBLE)
+            codes = kept(slow, try_newton(work, total, slow))
+            slow &= equal(codes, splat(<double> NOT_CONVERGED))
+        codes = where(slow, finish_raking(d, rake, total, slow), codes)
     live &= at_most(codes, splat(<double> BOUNDARY)) & passes_bounds(&work.bounds, rake.seed, it.fitted, d.n_cells)
     if any_lane(live):
         find_rank(work)
