@@ -10,15 +10,22 @@ from bench.measure import best_time, peak_bytes
 from bench.workloads import cell_expression, growth_curves
 
 
-@pytest.mark.parametrize(("form", "goal"), [("arrays", 4), ("a formula", 4)])
-def test_cell_expression(versus, form, goal):
+@pytest.fixture(scope="module")
+def genes():
+    """The workload, and the peer's seconds and answers."""
     peer = pytest.importorskip("flash_mm")
     y, X, donor = cell_expression()
-    types, Z = X.shape[1] // 2, np.eye(donor.max() + 1)[donor]
+    Z = np.eye(donor.max() + 1)[donor]
+    return y, X, donor, *best_time(lambda: peer.lmmfit(y, X, Z, d=[Z.shape[1]]), 3)
+
+
+@pytest.mark.parametrize(("form", "goal"), [("arrays", 4), ("a formula", 4)])
+def test_cell_expression(versus, genes, form, goal):
+    y, X, donor, seconds, theirs = genes
+    types = X.shape[1] // 2
     cells = pd.DataFrame(
         {"kind": pd.Categorical(X[:, :types].argmax(1)), "treated": X[:, types:].sum(1), "donor": donor}
     )
-    seconds, theirs = best_time(lambda: peer.lmmfit(y, X, Z, d=[Z.shape[1]]), 3)
     calls = {
         "arrays": lambda: ct.variance_components(y, X, random=[donor]),
         "a formula": lambda: ct.mixed_model("~ 0 + kind + kind:treated + (1 | donor)", cells, responses=y),
@@ -51,6 +58,7 @@ def test_donors_crossed_with_batches(versus):
     assert_allclose(ours.variance, np.transpose(theirs["theta"]), 1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:Caution. Singular fit")
 @pytest.mark.parametrize(("subjects", "visits", "goal"), [(18, 10, 40), (100, 5, None)])
 def test_growth_curves(versus, subjects, visits, goal):
     peer = pytest.importorskip("glmm")

@@ -15,6 +15,7 @@ from common.tolerances cimport COLLINEAR
 from linalg.dense cimport cholesky, dot, solve_lower
 from linalg.padded cimport padded, padded_add, padded_dot, padded_scale
 from mixed.design cimport Design, fixed_column
+from mixed.sums cimport Summer, Sums
 from mixed.terms cimport Terms
 
 
@@ -57,14 +58,6 @@ cdef inline double* coordinates_of(const Blocks* blocks, Py_ssize_t j) noexcept 
 
 cdef inline double* random_column(const Blocks* blocks, Py_ssize_t a) noexcept nogil:
     return blocks.basis + a * blocks.design.stride
-
-
-cdef inline void sum_by_level(const Blocks* blocks, const double* a, const double* b, double* sums) noexcept nogil:
-    cdef const int64_t* level = blocks.design.random[0].level
-    cdef Py_ssize_t i
-    fill(sums, blocks.run, 0)
-    for i in range(blocks.design.n):
-        sums[level[i]] += a[i] * b[i]
 
 
 cdef inline void reduce_design(Blocks* blocks) noexcept nogil:
@@ -134,19 +127,25 @@ cdef inline Py_ssize_t add_random_column(Blocks* blocks, Py_ssize_t a) noexcept 
     return rank
 
 
-cdef inline double reduce_response(Blocks* blocks, const double* weighted, const double* on_x,
-                                   double unit) noexcept nogil:
-    """From Wy, take up (y - X on_x) / unit, which must be orthogonal to X with a mean square of 1.
+cdef inline void ask_for_coordinates(const Blocks* blocks, Summer* summer) noexcept nogil:
+    cdef Py_ssize_t a
+    summer.n_level_sums, summer.length = blocks.k, blocks.k * blocks.run
+    for a in range(blocks.k):
+        summer.level_sums[a].level, summer.level_sums[a].first = blocks.design.random[0].level, a * blocks.run
+        summer.level_sums[a].value = random_column(blocks, a)
+
+
+cdef inline double reduce_response(Blocks* blocks, const Sums* sums, double unit) noexcept nogil:
+    """Take up what X leaves of a response, over a unit that gives it a mean square of 1.
 
     Returns the sum of squares that X and Z leave of it.
     """
     cdef Py_ssize_t j, p = blocks.design.p, length = blocks.k * blocks.run
     cdef double* own = coordinates_of(blocks, p)
     cdef double* within = blocks.within + p * (p + 1)
-    for j in range(blocks.k):
-        sum_by_level(blocks, random_column(blocks, j), weighted, own + j * blocks.run)
+    copy(own, sums.on_z, length)
     for j in range(p):
-        padded_add(own, -on_x[j], coordinates_of(blocks, j), length)
+        padded_add(own, -sums.on_x[j], coordinates_of(blocks, j), length)
     padded_scale(own, length, 1 / unit)
     for j in range(p):
         within[j] = blocks.solved[j] = -padded_dot(own, coordinates_of(blocks, j), length)

@@ -16,7 +16,7 @@ from common.status cimport INVALID, NOT_CONVERGED, OK, SINGULAR, TOO_FEW, UNDEFI
 from linalg.large cimport LargeRoutines
 from linalg.padded cimport padded
 from mixed.block_derivatives cimport BlockEquations, lay_out_block_equations
-from mixed.blocks cimport Blocks, lay_out_blocks, reduce_design, reduce_response
+from mixed.blocks cimport Blocks, ask_for_coordinates, lay_out_blocks, reduce_design, reduce_response
 from mixed.cov_gradient cimport take_inverse_columns
 from mixed.cross_products cimport cross_rows
 from mixed.derivatives cimport Derivatives
@@ -24,7 +24,6 @@ from mixed.design cimport MAX_COMPONENTS, Design, has_one_factor, lay_out_design
 from mixed.identification cimport Identification, is_identified, lay_out_identification
 from mixed.information cimport AVERAGE, OBSERVED, Information, invert_information
 from mixed.likelihood cimport Likelihood, lay_out_likelihood, turn_model
-from mixed.lookahead cimport Lookahead, forget_responses, lay_out_lookahead, project_ahead
 from mixed.minque cimport Minque, fit_minque, lay_out_minque
 from mixed.model cimport Model, lay_out_model, reweight_model
 from mixed.moments cimport Moments, finish_moments, lay_out_moments
@@ -34,13 +33,15 @@ from mixed.reading cimport (
     Reader, Source, lay_out_reader, read_levels, read_numbers, read_response, same_labels, same_numbers, select_rows,
 )
 from mixed.search cimport EXACT_BLOCK, Search, has_spare_df, lay_out_search, maximise
-from mixed.solution cimport Response, take_up_sums
+from mixed.solution cimport Response, ask_for_products, take_up_sums
 from mixed.standard_form cimport (
     Units, find_constant, lay_out_units, measure_response, standardise_design, standardise_response,
 )
+from mixed.sums cimport Summer, Sums, forget_responses, lay_out_summer, sum_ahead, sum_alone
 from mixed.terms cimport Terms, lay_out_terms, list_terms, standardise_terms
 from mixed.type_one cimport TypeOne, fit_type_one, lay_out_type_one
 from rows.constraints cimport Columns
+from rows.fingerprint cimport fingerprint
 
 
 cdef extern from *:
@@ -103,9 +104,8 @@ cdef struct Fit:  # its parts point at one another, so it is never copied
     bint has_blocks, takes_sums
     Blocks blocks
     BlockEquations block_equations
-    double* weighted     # for sums: the response by row,
-    double* on_x         # and on X
-    Lookahead ahead      # the caller sets its `upcoming`
+    Summer summer        # the caller sets its `upcoming`
+    double* constant     # a column, while that is projected on X
     Likelihood likelihood
     Identification identification
     Search search
@@ -151,8 +151,9 @@ cdef inline void lay_out_estimation(Arena* arena, Fit* fit) noexcept nogil:
                        model.pattern.size.absorbed)
         lay_out_block_equations(arena, &fit.block_equations, &fit.blocks, &model.pattern)
     if fit.takes_sums:
-        lay_out_lookahead(arena, &fit.ahead, p)
-        fit.weighted, fit.on_x = take_doubles(arena, padded(n)), take_doubles(arena, p)
+        lay_out_summer(arena, &fit.summer, &model.design, p,
+                       max(model.pattern.length, fit.options.most_columns * padded(model.pattern.size.absorbed)))
+        fit.constant = take_doubles(arena, padded(n))
     if fit.options.satterthwaite:
         fit.final.at.cov_gradient = take_doubles(arena, width * p * p)
         fit.likelihood.node.cov_gradient = take_doubles(arena, width * p * p)
@@ -169,14 +170,15 @@ cdef inline Status run_fit(Fit* fit, Source* source, bint new_columns) noexcept 
     cdef Design* design = &fit.model.design
     cdef Status status
     cdef bint varies
+    if not new_columns and fits_ahead(fit, source):
+        return OK
     fit.estimate.confounded, fit.estimate.iterations = -1, 0
     status = prepare_model(fit, source, new_columns)
     if status != OK:
         return status
-    fit.likelihood.restricted, fit.likelihood.saturated = fit.options.method != ML, False
-    fit.likelihood.axes, fit.likelihood.known = fit.terms.identity, 0
-    if fit.takes_sums and fits_from_sums(fit):
+    if fit.takes_sums and fits_from_sums(fit, sum_alone(&fit.summer, fit.response.y)):
         return OK
+    fit.likelihood.restricted, fit.likelihood.saturated = fit.options.method != ML, False
     fit.likelihood.axes, fit.likelihood.blocks, fit.estimate.confounded = fit.terms.identity, NULL, -1
     fit.response.has_rows = True
     varies = standardise_response(design, &fit.units, &fit.response)
@@ -196,21 +198,34 @@ cdef inline double known_variance(const Fit* fit) noexcept nogil:
     return 1 / (fit.units.weight * fit.units.response * fit.units.response) if fit.options.known_variances else 0
 
 
-cdef inline bint fits_from_sums(Fit* fit) noexcept nogil:
+cdef inline bint fits_ahead(Fit* fit, const Source* source) noexcept nogil:
+    """On the last fit's design, straight from the caller's response. One that lacks a row has no finite sums."""
+    if not (fit.reusable and fit.takes_sums and same_labels(source, &fit.last) and same_numbers(source, &fit.last)):
+        return False
+    cdef const Sums* sums = sum_ahead(&fit.summer, fit.reader.offset)
+    fit.estimate.confounded = -1
+    if not (sums and fits_from_sums(fit, sums)):
+        return False
+    if fit.reader.wants_fingerprint:
+        fingerprint(source.rows.y, NULL, 0, source.rows.n, fit.reader.fingerprint)
+    return True
+
+
+cdef inline bint fits_from_sums(Fit* fit, const Sums* sums) noexcept nogil:
     cdef const Design* design = &fit.model.design
-    cdef bint projected = fit.reusable and project_ahead(&fit.ahead, design, &fit.units, fit.reader.offset, fit.on_x)
-    cdef double residual, whole = measure_response(design, &fit.units, fit.response.y, fit.weighted, fit.on_x, projected)
+    cdef double residual, whole = measure_response(design, &fit.units, sums)
     if not 0 < LEAST_RESIDUAL * whole < design.n:
         return False
+    fit.likelihood.restricted, fit.likelihood.axes = fit.options.method != ML, fit.terms.identity
     fit.likelihood.blocks, fit.likelihood.known, fit.response.has_rows = NULL, known_variance(fit), False
     if fit.has_blocks:
         fit.likelihood.blocks = &fit.block_equations
-        residual = reduce_response(&fit.blocks, fit.weighted, fit.on_x, fit.units.response)
+        residual = reduce_response(&fit.blocks, sums, fit.units.response)
         if not (fit.options.known_variances or (fit.blocks.df > 0 and residual > LEAST_RESIDUAL * whole)):
             return False
     else:
         weigh_once(fit)
-        take_up_sums(&fit.model.solver, &fit.response, fit.weighted, fit.on_x, fit.units.response)
+        take_up_sums(&fit.model.solver, &fit.response, sums, fit.units.response)
     return estimate_by_likelihood(fit) == OK and design.n * fit.estimate.variance[design.k] > LEAST_RESIDUAL * whole
 
 
@@ -275,12 +290,20 @@ cdef inline Status prepare_model(Fit* fit, Source* source, bint new_columns) noe
         if overrun(fit.arena):
             return NOT_CONVERGED
     if fit.takes_sums:
-        find_constant(design, &fit.units, fit.weighted)
-        forget_responses(&fit.ahead)
-    if fit.has_blocks:
-        reduce_design(&fit.blocks)
+        prepare_sums(fit)
     fit.last, fit.reusable, fit.weighed = source[0], design.n == source.rows.n, False
     return OK
+
+
+cdef inline void prepare_sums(Fit* fit) noexcept nogil:
+    find_constant(&fit.model.design, &fit.units, fit.constant)
+    fit.summer.centred = fit.units.has_constant
+    forget_responses(&fit.summer)
+    if fit.has_blocks:
+        reduce_design(&fit.blocks)
+        ask_for_coordinates(&fit.blocks, &fit.summer)
+    else:
+        ask_for_products(&fit.model.design, &fit.model.pattern, &fit.summer)
 
 
 cdef inline Status confounded(Fit* fit) noexcept nogil:

@@ -18,13 +18,13 @@ from linalg.large cimport LargeRoutines
 from linalg.padded cimport LARGEST_OWN
 from mixed.design cimport MAX_COMPONENTS
 from mixed.fit cimport ANOVA, Fit, Options, has_likelihood, lay_out_estimation, lay_out_rows, read_terms, run_fit
-from mixed.lookahead cimport AHEAD, Lookahead, is_worth_looking_ahead
 from mixed.pattern cimport Sizes, lay_out_coupling, lay_out_fill, plan
 from mixed.reading cimport Source, same_labels, same_numbers, select_rows, span_of_codes
 from mixed.report cimport (
     given_place, report_coef, report_effects, report_loglik, report_satterthwaite, report_type_one,
     report_variance_cov, report_variances,
 )
+from mixed.sums cimport AHEAD, Summer, is_worth_looking_ahead
 from mixed.terms cimport n_components
 from mixed.type_one cimport count_stacked
 from rows.constraints cimport Columns, columns_of, use_columns
@@ -335,7 +335,7 @@ def fit_chunk(double[::1] work, Py_ssize_t start, Py_ssize_t stop, *, Problem pr
         for place in range(start, stop):
             i = run.fits[place]
             problem.locate(i, &source)
-            list_upcoming(problem, &run.fits[place], stop - place, &source, &fit.ahead)
+            list_upcoming(problem, &run.fits[place], stop - place, &source, &fit.summer)
             status = run_fit(fit, &source, problem.choose_columns(i, &fit.reader.columns))
             check_capacity(&worker.arena)
             report_rows(problem, answers, i, fit, effect_starts)
@@ -343,16 +343,16 @@ def fit_chunk(double[::1] work, Py_ssize_t start, Py_ssize_t stop, *, Problem pr
 
 
 cdef void list_upcoming(Problem problem, const int64_t* fits, Py_ssize_t n_fits, const Source* first,
-                        Lookahead* ahead) noexcept nogil:
+                        Summer* summer) noexcept nogil:
     cdef Source source
     cdef Py_ssize_t r
     cdef bint shared = n_fits >= AHEAD and is_worth_looking_ahead(first.rows.n, first.rows.n_columns)
-    ahead.upcoming[0] = first.rows.y
+    summer.upcoming[0] = first.rows.y
     for r in range(1, AHEAD):
         if shared:
             problem.locate(fits[r], &source)
             shared = same_labels(&source, first) and same_numbers(&source, first)
-        ahead.upcoming[r] = source.rows.y if shared else NULL
+        summer.upcoming[r] = source.rows.y if shared else NULL
 
 
 cdef void report_rows(Problem problem, Answers answers, Py_ssize_t i, const Fit* fit,

@@ -13,9 +13,10 @@ from linalg.dense cimport dot
 from linalg.padded cimport combine_rows, multiply_each, padded, padded_add, padded_scale
 from mixed.coupling cimport subtract_from_absorbed, sum_to_retained
 from mixed.cross_products cimport cross_rows, multiply_products
-from mixed.design cimport Component, Design, entry, fixed_column, subtract_effects, weighted_dot
+from mixed.design cimport Design, fixed_column, subtract_effects, weighted_dot
 from mixed.equations cimport Equations, subtract_column
 from mixed.pattern cimport Pattern
+from mixed.sums cimport Summer, Sums
 
 
 cdef extern from *:
@@ -121,21 +122,21 @@ cdef inline double find_shortfall_of_sums(Solver* solver, const Response* respon
     return response.squares - dot(response.products, effects, length) - dot(solver.shortfall, effects, length)
 
 
-cdef inline void take_up_sums(Solver* solver, Response* response, const double* weighted, const double* on_x,
-                              double unit) noexcept nogil:
-    """From Wy, the response (y - X on_x) / unit, which must be orthogonal to X with a mean square of 1."""
-    cdef const Pattern* pattern = solver.eq.pattern
-    cdef const Design* design = solver.eq.products.design
-    cdef double* products = response.products
-    cdef Py_ssize_t f, i
-    cdef Component component
-    fill(solver.correction, pattern.length, 0)
-    add_multiple(solver.correction + pattern.first_fixed, -1, on_x, design.p)
-    multiply_products(solver.eq.products, solver.correction, solver.reduced, products)
+cdef inline void ask_for_products(const Design* design, const Pattern* pattern, Summer* summer) noexcept nogil:
+    cdef Py_ssize_t f
+    summer.n_level_sums, summer.length = design.k, pattern.length
     for f in range(design.k):
-        component = design.random[f]
-        for i in range(design.n):
-            products[pattern.first[f] + component.level[i]] += weighted[i] * entry(component, i)
-    fill(products + pattern.first_fixed, design.p, 0)
-    padded_scale(products, pattern.length, 1 / unit)
-    response.squares, response.has_rows = design.n, False
+        summer.level_sums[f].level, summer.level_sums[f].first = design.random[f].level, pattern.first[f]
+        summer.level_sums[f].value = design.random[f].value
+
+
+cdef inline void take_up_sums(Solver* solver, Response* response, const Sums* sums, double unit) noexcept nogil:
+    """What an orthonormal X leaves of a response, over a unit that gives it a mean square of 1."""
+    cdef const Pattern* pattern = solver.eq.pattern
+    fill(solver.correction, pattern.length, 0)
+    add_multiple(solver.correction + pattern.first_fixed, -1, sums.on_x, pattern.size.p)
+    multiply_products(solver.eq.products, solver.correction, solver.reduced, response.products)
+    padded_add(response.products, 1, sums.on_z, pattern.length)
+    fill(response.products + pattern.first_fixed, pattern.size.p, 0)
+    padded_scale(response.products, pattern.length, 1 / unit)
+    response.squares, response.has_rows = pattern.size.n, False

@@ -7,15 +7,16 @@ from libc.math cimport sqrt
 from common.arena cimport Arena, take_doubles
 from common.lane_runs cimport all_above, sum_logs
 from common.lanes cimport LANES, any_lane, get_lane, lane, lane_sum, splat, take_lanes
-from common.runs cimport fill, sum_of
+from common.runs cimport fill
 from common.status cimport INVALID, OK, SINGULAR, Status
 from common.tolerances cimport EXACT_FIT
 from linalg.dense cimport dot, solve_upper
 from linalg.orthogonal cimport Basis, Remainder, add_column, copy_factor, lay_out_basis, remainder_of
-from linalg.padded cimport padded_dot, padded_scale, shrink
+from linalg.padded cimport padded_scale, shrink
 from linalg.symmetric cimport solve_both_sides
 from mixed.design cimport Design, fixed_column
 from mixed.solution cimport Response
+from mixed.sums cimport Sums
 
 
 cdef extern from *:
@@ -23,9 +24,6 @@ cdef extern from *:
     const double LEAST_WEIGHT "1e-75"
     # A sum of squares between this and its reciprocal needs no unit to keep its terms in range.
     const double LEAST_SQUARES "1e-200"
-
-cdef enum:
-    CENTRE_ROWS = 8  # their mean is near enough to the response's, even with an outlier among them
 
 
 cdef struct Units:  # the way back
@@ -91,52 +89,20 @@ cdef inline void find_constant(const Design* design, Units* units, double* spare
     units.has_constant = get_lane(left.length, 0) <= EXACT_FIT * get_lane(left.cancelled, 0)
 
 
-cdef inline double centre_of(const Units* units, const double* y, Py_ssize_t n) noexcept nogil:
-    cdef Py_ssize_t first = min(n, <Py_ssize_t> CENTRE_ROWS)
-    return sum_of(y, first) / first if units.has_constant else 0
+cdef inline double measure_response(const Design* design, Units* units, const Sums* sums) noexcept nogil:
+    """The units of `standardise_response`, from sums alone.
 
-
-cdef inline double measure_response(const Design* design, Units* units, const double* y, double* weighted,
-                                    double* on_x, bint projected) noexcept nogil:
-    """The units of `standardise_response` from sums alone, which is one pass over X in place of four.
-
-    `weighted` gets W(y - centre), and `on_x` its projection, unless it is `projected` already. The answer is its sum
-    of squares in the response's unit, and says how much has cancelled. It is 0 if the sums cannot tell.
+    The answer is the sum of squares about the centre in the response's unit, and says how much has cancelled. It is 0
+    if the sums cannot tell, or are not finite.
     """
-    cdef Py_ssize_t i, j, n = design.n
-    cdef double squares, left, centre = centre_of(units, y, n)
-    cdef lane centred, total = splat(0)
-    for i in range(design.stride // LANES):
-        centred = (<const lane*> y)[i] - centre
-        (<lane*> weighted)[i] = (<const lane*> design.weight)[i] * centred
-        total += (<lane*> weighted)[i] * centred
-    if not projected:
-        project_on_columns(design, weighted, on_x)
-    squares = lane_sum(total)
-    left = squares - dot(on_x, on_x, design.p)
-    if not (LEAST_SQUARES < left and squares < 1 / LEAST_SQUARES):
+    cdef Py_ssize_t j
+    cdef double left = sums.squares - dot(sums.on_x, sums.on_x, design.p)
+    if not (LEAST_SQUARES < left and sums.squares < 1 / LEAST_SQUARES):
         return 0
-    units.projection_unit, units.response = 1, sqrt(left / n)
+    units.projection_unit, units.response = 1, sqrt(left / design.n)
     for j in range(design.p):
-        units.projection[j] = on_x[j] + centre * units.constant[j]
-    return n * squares / left
-
-
-cdef inline void project_on_columns(const Design* design, const double* values, double* out) noexcept nogil:
-    """X' values. Four columns at a time keep the processor and the memory busy."""
-    cdef Py_ssize_t i, j, step = design.stride // LANES, whole = design.p - design.p % 4
-    cdef const lane* x
-    cdef lane value, first, second, third, fourth
-    for j from 0 <= j < whole by 4:
-        x = <const lane*> fixed_column(design, j)
-        first = second = third = fourth = splat(0)
-        for i in range(step):
-            value = (<const lane*> values)[i]
-            first, second = first + value * x[i], second + value * x[step + i]
-            third, fourth = third + value * x[2 * step + i], fourth + value * x[3 * step + i]
-        out[j], out[j + 1], out[j + 2], out[j + 3] = lane_sum(first), lane_sum(second), lane_sum(third), lane_sum(fourth)
-    for j in range(whole, design.p):
-        out[j] = padded_dot(fixed_column(design, j), values, design.stride)
+        units.projection[j] = sums.on_x[j] + sums.centre * units.constant[j]
+    return design.n * sums.squares / left
 
 
 cdef inline void restore_coef(const Units* units, const double* standard, double* coef) noexcept nogil:
