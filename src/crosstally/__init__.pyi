@@ -63,6 +63,8 @@ from .longitudinal._working import WorkingLikelihoodResult as WorkingLikelihoodR
 from .longitudinal._working import working_likelihood as working_likelihood
 from .mixed._model import mixed_model as mixed_model
 from .mixed._result import MixedModelResult as MixedModelResult
+from .multilevel._latent import latent_regression as latent_regression
+from .multilevel._latent_result import LatentRegressionResult as LatentRegressionResult
 from .multilevel._linear import multilevel_linear as multilevel_linear
 from .multilevel._pooling import empirical_bayes as empirical_bayes
 from .multilevel._pooling_result import EmpiricalBayesResult as EmpiricalBayesResult

@@ -21,7 +21,6 @@ from .._core.types import (
     Inference,
     Missing,
     Progress,
-    Shape,
 )
 from .._inference.estimable import estimable_fields
 from .._inference.hypotheses import read_constraints
@@ -30,7 +29,7 @@ from .._input.arrays import batch_positions, flatten_batch
 from .._kernels import pooling
 from ._pooling_causes import explain_failure
 from ._pooling_fit import MAX_ITER, TOL, run_pooling
-from ._pooling_input import Samples, read_samples
+from ._pooling_input import Samples, flat_rows, read_samples
 from ._pooling_result import EmpiricalBayesResult
 
 #: Columns of X, and distinct labels in `tau2_by`.
@@ -148,10 +147,10 @@ def empirical_bayes(
         "origin": origin,
         "used": None if aliasing is None else aliasing.used,
     }
-    codes = None if samples.codes is None else _rows(samples.codes, batch.shape)
+    codes = None if samples.codes is None else flat_rows(samples.codes, batch.shape)
     problem = pooling.Problem(
-        y=_rows(samples.estimates, batch.shape),
-        v=_rows(samples.variances, batch.shape),
+        y=flat_rows(samples.estimates, batch.shape),
+        v=flat_rows(samples.variances, batch.shape),
         labels=codes,
         n_labels=n_labels,
         method=method,
@@ -190,13 +189,6 @@ def empirical_bayes(
         _df_rule=df_rule,
         _formula=None if formula is None else formula.kept(batch, status),
     )
-
-
-def _rows(array: np.ndarray, shape: Shape) -> Any:
-    """`array` ``(..., m)`` with one row for all fits, or else a row for each."""
-    if array.shape[:-1] != shape and any(n != 1 for n in array.shape[:-1]):
-        array = np.broadcast_to(array, (*shape, array.shape[-1]))
-    return flatten_batch(np.ascontiguousarray(array), 1)
 
 
 def _knapp_hartung(samples: Samples, cov: Floats, scale: Floats, status: Codes) -> Floats:

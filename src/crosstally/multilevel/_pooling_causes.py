@@ -1,4 +1,4 @@
-"""Why a fit of `empirical_bayes` failed, in the user's terms."""
+"""Why a fit of `empirical_bayes` or `latent_regression` failed, in the user's terms."""
 
 from typing import Any
 
@@ -24,7 +24,10 @@ def explain_failure(
         n, p = found["n"][position], int(found["n"][position] - found["df"][position])
         return f"it needs {p + 1} units, and has {n}"
     if status == Status.INVALID:
-        for argument, values, wrong in ("estimates", y, np.isinf(y)), ("variances", v, (v <= 0) | np.isinf(v)):
+        checks = [("estimates", y, np.isinf(y)), ("variances", v, (v <= 0) | np.isinf(v))]
+        if "outcome" in found:
+            checks.append(("outcome", found["outcome"][position], np.isinf(found["outcome"][position])))
+        for argument, values, wrong in checks:
             if wrong.any():
                 unit = int(np.argmax(wrong))
                 labels = samples.labels

@@ -1,4 +1,4 @@
-"""The units of `empirical_bayes`, from arrays, labelled arguments, a result, or the columns of a frame."""
+"""The units of `empirical_bayes` and `latent_regression`, from arrays, labelled arguments, a result, or a frame."""
 
 import dataclasses
 from collections.abc import Hashable
@@ -12,7 +12,7 @@ from .._core.checks import check_choice, check_limit
 from .._core.keys import Units
 from .._core.runner import Runner
 from .._core.types import By, Codes, Flags, Floats, Index, Indices, Missing, Shape, per_fit
-from .._input.arrays import array_names, as_floats, broadcast_batches, has_labels
+from .._input.arrays import array_names, as_floats, broadcast_batches, flatten_batch, has_labels
 from ._pooling_estimates import Estimates, is_by_unit, need_data, pairs_through_data, read_estimates
 
 if TYPE_CHECKING:
@@ -67,19 +67,35 @@ class Samples:
     #: Codes ``(..., m)`` into the `levels` of ``tau2_by``.
     codes: Indices | None = None
     levels: Index | None = None
+    outcome: Floats | None = None  # (..., m)
+
+
+def flat_rows(array: np.ndarray, shape: Shape) -> Any:
+    """`array` ``(..., m)`` as kernels take it: with one row for all fits, or else a row for each."""
+    if array.shape[:-1] != shape and any(n != 1 for n in array.shape[:-1]):
+        array = np.broadcast_to(array, (*shape, array.shape[-1]))
+    return flatten_batch(np.ascontiguousarray(array), 1)
 
 
 def read_samples(
-    estimates: Any, variances: Any, X: Any, data: Any, tau2_by: Any, by: By, missing: Missing, runner: Runner
+    estimates: Any,
+    variances: Any,
+    X: Any,
+    data: Any,
+    tau2_by: Any,
+    by: By,
+    missing: Missing,
+    runner: Runner,
+    outcome: Any = None,
 ) -> Samples:
     check_choice(missing, "missing", ("drop", "raise"))
     frame = _open(data, missing, runner)
     given = read_estimates(estimates, variances, frame)
     matcher = source = None
-    names_columns = isinstance(X, str) or isinstance(tau2_by, str) or by is not None
+    names_columns = any(isinstance(text, str) for text in (X, tau2_by, outcome)) or by is not None
     if frame is None and names_columns:
         frame = _open(_frame_of_keys(given), missing, runner)
-    if frame is not None or given.index is not None or has_labels(X, tau2_by):
+    if frame is not None or given.index is not None or has_labels(X, tau2_by, outcome):
         from ._pooling_matching import Matcher
 
         matcher = Matcher(given, missing, runner)
@@ -95,6 +111,8 @@ def read_samples(
         samples = _with_matrix(samples, X, matcher)
     if tau2_by is not None:
         samples = _with_tau2_by(samples, tau2_by, source, matcher, runner)
+    if outcome is not None:
+        samples = _with_outcome(samples, outcome, source, matcher)
     if matcher is not None:
         samples = dataclasses.replace(samples, labels=_shown(matcher.index, given.index is not None))
     samples = _broadcast(samples)
@@ -169,6 +187,27 @@ def _with_tau2_by(
     return dataclasses.replace(samples, codes=codes, levels=labels.levels)
 
 
+def _with_outcome(samples: Samples, outcome: Any, source: "Matched | None", matcher: "Matcher | None") -> Samples:
+    if isinstance(outcome, str) or is_by_unit(outcome):
+        matched, name = _column(outcome, "outcome", source, matcher)
+        return dataclasses.replace(samples, outcome=matched.on_units(matched.frame.numbers(name, "outcome")))
+    if matcher is not None and has_labels(outcome):
+        from .._input.alignment import is_default, reorder
+        from .._input.wide import as_labelled
+
+        if samples.members is not None:
+            raise ValueError("each fit has units of its own, so outcome must be a column of data or a Series by key")
+        outcome = as_labelled(outcome, "outcome", label_columns=True)
+        for axis, wanted in enumerate((samples.batch.keys, matcher.index)):
+            outcome = reorder(outcome, wanted, "outcome", "estimates", axis=axis, unrelated="warn")
+        if not samples.batch.shape and outcome.index.is_unique and not is_default(outcome.index):
+            samples = dataclasses.replace(samples, batch=Batch((len(outcome),), outcome.index))
+    values, m = as_floats(outcome, "outcome"), samples.estimates.shape[-1]
+    if values.shape[-1:] != (m,):
+        raise ValueError(f"outcome must have the {m} units along its last axis, but its shape is {values.shape}")
+    return dataclasses.replace(samples, outcome=values)
+
+
 def _with_matrix(samples: Samples, X: Any, matcher: "Matcher | None") -> Samples:
     if matcher is not None and has_labels(X) and getattr(X, "ndim", 2) == 2:
         design, names = matcher.design(X)
@@ -181,7 +220,8 @@ def _with_matrix(samples: Samples, X: Any, matcher: "Matcher | None") -> Samples
 
 def _arrays(samples: Samples) -> dict[str, np.ndarray]:
     arrays = {"estimates": samples.estimates, "variances": samples.variances, "tau2_by": samples.codes}
-    return {argument: array for argument, array in (arrays | {"X": samples.design}).items() if array is not None}
+    arrays |= {"X": samples.design, "outcome": samples.outcome}
+    return {argument: array for argument, array in arrays.items() if array is not None}
 
 
 def _broadcast(samples: Samples) -> Samples:
@@ -218,7 +258,7 @@ def _grouped(samples: Samples, source: "Matched", by: By) -> tuple[Samples, "Mat
     sizes, rows = np.diff(groups.offsets), _padded_rows(groups)
     fields: dict[str, Any] = {
         name: take_units(array, rows)
-        for name in ("estimates", "variances", "codes", "design")
+        for name in ("estimates", "variances", "codes", "design", "outcome")
         if (array := getattr(samples, name)) is not None
     }
     if (labels := samples.labels) is not None:
@@ -271,4 +311,6 @@ def _with_formula(samples: Samples, text: str, source: "Matched", runner: Runner
 
 def _present(samples: Samples, shape: Shape) -> Flags:
     present = ~(np.isnan(samples.estimates) | np.isnan(samples.variances))
+    if samples.outcome is not None:
+        present = present & ~np.isnan(samples.outcome)
     return np.broadcast_to(present if samples.codes is None else present & (samples.codes >= 0), shape)

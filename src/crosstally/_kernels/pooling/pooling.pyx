@@ -20,14 +20,14 @@ from common.lanes cimport (
     vlog, where,
 )
 from common.runs cimport fill
-from common.status cimport BOUNDARY, INVALID, NOT_CONVERGED, OK, SINGULAR, TOO_FEW, Status
+from common.status cimport BOUNDARY, INVALID, NOT_CONVERGED, OK, SINGULAR, TOO_FEW
 from pooling.group_likelihood cimport lay_out_groups
 from pooling.group_search cimport GroupSearch, fit_groups, lay_out_group_search
 from pooling.likelihood cimport Regression, Slopes, forget_others, lay_out_regression, slopes
 from pooling.reading cimport (
     Grouping, Input, Reader, goes_side_by_side, lay_out_grouping, lay_out_reader, load_one, load_side_by_side, most_rows,
 )
-from pooling.report cimport Coefficients, find_coefficients, lay_out_coefficients
+from pooling.report cimport Coefficients, coded, find_coefficients, lay_out_coefficients
 from pooling.sample cimport Sample, Standard, lay_out_sample, lay_out_standard, standardise
 from pooling.search cimport Stopping
 from pooling.variance cimport COMMON, REML, Method, Variance, clear_trace, estimate_variance, moment_estimate
@@ -230,7 +230,3 @@ cdef class Problem:
             answers.tau2[k, label], answers.i2[k, label] = t * unit, t / (t + typical)
             answers.tau2_se[k, label] = sqrt(2 * search.covariance[i * n + i]) * unit
         return reached
-
-
-cdef inline lane coded(Status status) noexcept nogil:
-    return splat(<int> status)
