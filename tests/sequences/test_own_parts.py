@@ -39,6 +39,7 @@ def test_an_episode_may_lack_a_part():
     assert found.model.wald("conflict = play, play = repair").df == 2
     assert found.per_episode.loc["p03"].statistic == want.per_episode.statistic[3]
     assert "parts by phase" in found.summary()
+    assert found.model.unit_frame()["pair"].unique().tolist() == sorted(LOG.pair.unique())
 
 
 def test_a_fit_per_site_with_episodes_of_its_own():
@@ -47,6 +48,7 @@ def test_a_fit_per_site_with_episodes_of_its_own():
     for site, own in {"north": COUNTS[:5], "south": COUNTS[5:]}.items():
         assert_allclose(found.loc[site].pooled.statistic, ct.stationarity(own).pooled.statistic, rtol=1e-9)
         assert len(found.loc[site].to_frame()) == len(own)
+        assert found.loc[site].model.units.tolist() == sorted(LOG.pair[LOG.site == site].unique())
     for frame in (found.to_frame(), found.per_episode.to_frame()):
         assert frame["pair"].tolist() == sorted(set(LOG["pair"]))
         assert_array_equal(frame["statistic"], ct.stationarity(COUNTS).per_episode.statistic)

@@ -144,7 +144,9 @@ def stationarity(
         y, v = _log_odds(found, exclude, position, runner)
         y[invalid], v[invalid] = 0, -1  # so that the model is INVALID too
         options = {name: value for name, value in {"tol": tol, "max_iter": max_iter}.items() if value is not None}
-        model, pooled = _fit_models(y, v, batch, part_labels, threads=threads, **options)
+        model, pooled = _fit_models(
+            y, v, batch, found.units[0] if found.units else None, part_labels, threads=threads, **options
+        )
         status = np.where(status == Status.OK, np.ravel(pooled.status), status).astype(np.uint8)
     return batch.finish(
         StationarityResult,
@@ -239,7 +241,7 @@ def _log_odds(found: TableBatch, exclude: Flags, cell: tuple[int, int], runner: 
 
 
 def _fit_models(
-    y: Floats, v: Floats, batch: Batch, parts: Index | None, **options: Any
+    y: Floats, v: Floats, batch: Batch, episodes: Units | None, parts: Index | None, **options: Any
 ) -> tuple[RegressionResult, Test]:
     from ..multilevel._linear import multilevel_linear
 
@@ -248,4 +250,6 @@ def _fit_models(
     model, equal = fit(), fit(constraints=np.diff(np.eye(y.shape[-1]), axis=0))
     names = model.names if parts is None else tuple(map(str, parts))
     pooled = replace(compare(equal, model, errors="ignore"), keys=batch.keys, _units=batch.units)
-    return replace(model, names=names, keys=batch.keys, _units=batch.units), pooled
+    if episodes is not None:
+        episodes = Units(codes=per_fit(episodes.codes.reshape(y.shape[:-1])), labels=episodes.labels)
+    return replace(model, names=names, keys=batch.keys, _units=batch.units, _members=episodes), pooled
