@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy.linalg import null_space
 
 import crosstally as ct
 from tests.helpers import assert_same_bits, assert_well_behaved, frozen
@@ -43,6 +44,39 @@ def test_the_score_vanishes_and_cov_inverts_the_information(m, p, noise, seed):
     assert_allclose(gradient(theta, *sample)[free], 0, atol=1e-7)
     assert gradient(theta, *sample)[-1] < 1e-7
     assert_allclose(fit.cov, np.linalg.inv(information(theta, *sample)[free, free])[: p + 1, : p + 1], 1e-5, 1e-9)
+
+
+@pytest.mark.parametrize(("row", "value"), [([0, 1, 0], 0), ([0, 0, 1], -0.5), ([1, 0, 2], 1)])
+@pytest.mark.parametrize("seed", range(3))
+def test_constraints_leave_no_score_in_their_free_directions(row, value, seed):
+    sample = simulate(np.random.default_rng(seed))
+    fit = ct.latent_regression(*sample, constraints=([row], [value]))
+    theta = parameters(fit, *sample)
+    free = null_space([[*row, 0, 0, 0, 0], [0] * 6 + [fit.scale == 0]])
+    assert_allclose([fit.coef @ row, fit.loglik], [value, loglik(theta, *sample)], atol=1e-10)
+    assert_allclose(gradient(theta, *sample) @ free, 0, atol=1e-6)
+    cov = free @ np.linalg.inv(free.T @ information(theta, *sample) @ free) @ free.T
+    assert_allclose(fit.cov, cov[:3, :3], 1e-5, 1e-9)
+
+
+def test_a_slope_of_zero_leaves_two_separate_regressions():
+    data = DATA.query("site == 'west' or kind != 'b'")
+    fits, free = (fit_frame(data, "x + kind", by="site", constraints=text) for text in ("latent = 0", None))
+    pooled = ct.empirical_bayes("y", "v", "x + kind", data=data, by="site", method="ml")
+    plain = ct.mixed_model("outcome ~ x + kind", data, by="site", method="ml")
+    assert_allclose(fits.loglik, pooled.loglik + plain.loglik)
+    assert_allclose(fits.se[:, :-1], plain.se)
+    assert_allclose(fits.marginal_means("kind").estimate, plain.marginal_means("kind").estimate)
+    assert ct.compare(fits, free).df.tolist() == [1, 1]
+    assert fit_frame(DATA.assign(y=0.3), constraints="latent = 0").status == ct.Status.BOUNDARY
+    assert fit_frame(DATA.assign(y=0.3), constraints="x = 0", errors="ignore").status == ct.Status.SINGULAR
+
+
+def test_constraints_that_the_free_fit_meets_change_nothing():
+    free = fit_frame()
+    for rows in np.eye(3), np.eye(3)[:1]:
+        fit = fit_frame(constraints=(rows, rows @ free.coef))
+        assert_allclose([*fit.coef, fit.tau2, fit.scale, fit.loglik], [*free.coef, free.tau2, free.scale, free.loglik])
 
 
 def test_exact_estimates_give_least_squares():

@@ -9,10 +9,12 @@ from .._core.checks import check_iteration, check_limit
 from .._core.results import Result
 from .._core.runner import Runner
 from .._core.status import Status
-from .._core.types import By, Codes, DataLike, Errors, FrameLike, Missing, Progress
+from .._core.types import By, Codes, DataLike, Errors, FrameLike, Hypothesis, Missing, Progress
 from .._inference.estimable import estimable_fields
+from .._inference.hypotheses import read_constraints
 from .._input.arrays import batch_positions, flatten_batch
 from .._kernels import latent_regression as kernel
+from ._latent_constrained import refit_constrained
 from ._latent_result import LATENT, LatentRegressionResult
 from ._pooling import MAX_COEFFICIENTS
 from ._pooling_causes import explain_failure
@@ -33,6 +35,7 @@ def latent_regression(
     X: DataLike | str | None = None,
     *,
     data: FrameLike | None = None,
+    constraints: Hypothesis | None = None,
     by: By = None,
     missing: Missing = "drop",
     tol: float = TOL,
@@ -53,6 +56,9 @@ def latent_regression(
         fit and a column per unit.
     estimates, variances, X, data, by, missing, tol, max_iter
         As in `empirical_bayes`. X serves both the true values and the outcome, and takes no offset.
+    constraints : matrix L, pair (L, b), or str
+        Fit under ``L @ coef = b``, by Newton's method from several starts; g stays free. Where they fix
+        ``latent``, a `tau2` of 0 is ``BOUNDARY``.
 
     Returns
     -------
@@ -93,6 +99,8 @@ def latent_regression(
         raise ValueError("X serves both the true values and the outcome, so it takes no offset; subtract it from one")
 
     assert samples.outcome is not None
+    names, stopping = (*samples.names, LATENT), {"tol": tol, "max_iter": max_iter}
+    restriction = read_constraints(constraints, names)
     aliasing = None if formula is None else formula.aliasing(None, runner)
     used = None if aliasing is None else aliasing.used
     outcomes, lacking = flat_rows(samples.outcome, batch.shape), np.isnan(samples.outcome)
@@ -111,24 +119,30 @@ def latent_regression(
     found.update(coef=batch.floats(p + 1), cov=batch.floats(p + 1, p + 1), cause=batch.statuses())
     status = batch.statuses()
     chunk = partial(problem.fit_chunk, answers=kernel.Answers(status=status, **found))
-    runner.run(chunk, batch.size, cost=problem.cost(), work=problem.work_size(), step=problem.step())
+    runner.run(
+        chunk, batch.size, cost=problem.cost(), work=problem.work_size(), step=problem.step(), quiet=bool(restriction)
+    )
 
     found["outcome"] = np.where(np.isnan(found["estimates"]), np.nan, outcomes)
     n_columns = np.full(batch.size, p) if used is None else used.sum(axis=1, dtype=np.int64)
-    found["df"] = found["n"] - n_columns - 1
+    found.update(df=found["n"] - n_columns - 1, n_free=n_columns + 1)
+    null_space = None if aliasing is None else aliasing.null_space
+    if restriction is not None:
+        null_space = refit_constrained(samples, found, status, restriction, used, stopping, runner)
+    if null_space is not None:
+        null_space = np.pad(null_space, ((0, 0), (0, 0), (0, 1)))
     batch.report(runner, status, _INVALID, partial(_explain, samples, found, used))
-    null_space = None if aliasing is None else np.pad(aliasing.null_space, ((0, 0), (0, 0), (0, 1)))
     return batch.build(
         LatentRegressionResult,
         status,
-        names=(*samples.names, LATENT),
+        names=names,
         **estimable_fields(batch, status, null_space, found["coef"], found["cov"]),
         **{name: found[name] for name in ("tau2", "scale", "loglik", "outcome", "estimates", "variances")},
         n=found["n"],
         n_dropped=samples.sizes - found["n"],
         iterations=found["iterations"],
         _mean_true=found["mean_true"],
-        _n_parameters=2 * n_columns + 3,
+        _n_parameters=n_columns + found["n_free"] + 2,
         _formula=None if formula is None else formula.kept(batch, status),
     )
 
