@@ -45,6 +45,9 @@ def array_calls(n=11):
     def pool(tables, **options):
         return ct.empirical_bayes(ct.log_odds_ratio(tables), **options)
 
+    def latent(outcome, **options):
+        return ct.latent_regression(outcome, X[:, 1] + np.cos(subject) + wave, 0.1 + 0.1 * wave, X, **options)
+
     def nested(tables, **options):
         fits = (ct.loglinear(tables, model, errors="ignore") for model in ("symmetry", "quasi-symmetry"))
         return ct.compare(*fits, **options)
@@ -101,6 +104,8 @@ def array_calls(n=11):
         "lag_statistics": (ct.lag_statistics, square),
         "stationarity": (ct.stationarity, trials.reshape(n, 6, 2, 2, 2)),
         "empirical_bayes": (pool, trials),
+        "latent_regression": (latent, y),
+        "latent_regression constrained": (partial(latent, constraints="x1 = 0.5"), y),
         "multilevel_linear": (
             partial(ct.multilevel_linear, variance=None, level1="estimated", design=np.ones((4, 1))),
             measures,
@@ -196,6 +201,13 @@ def frame_calls(name=str):
         "working_likelihood": partial(ct.working_likelihood, formula("high"), order=1, **panel),
         "repeated_anova": partial(
             ct.repeated_anova, value=name("level"), subject=name("subject"), within=name("visit"), between=name("arm")
+        ),
+        "repeated_anova factorial": partial(
+            ct.repeated_anova,
+            value=name("level"),
+            subject=name("subject"),
+            within=[name("visit")],
+            between=[name("arm"), name("site")],
         ),
     }
 

@@ -46,10 +46,11 @@ def test_the_score_vanishes_and_cov_inverts_the_information(m, p, noise, seed):
     assert_allclose(fit.cov, np.linalg.inv(information(theta, *sample)[free, free])[: p + 1, : p + 1], 1e-5, 1e-9)
 
 
-@pytest.mark.parametrize(("row", "value"), [([0, 1, 0], 0), ([0, 0, 1], -0.5), ([1, 0, 2], 1)])
+@pytest.mark.parametrize("row", [[0, 1, 0], [0, 0, 1], [1, 0, 2]])
 @pytest.mark.parametrize("seed", range(3))
-def test_constraints_leave_no_score_in_their_free_directions(row, value, seed):
+def test_constraints_leave_no_score_in_their_free_directions(row, seed):
     sample = simulate(np.random.default_rng(seed))
+    value = ct.latent_regression(*sample).contrast([row]).confint()[0, 0]
     fit = ct.latent_regression(*sample, constraints=([row], [value]))
     theta = parameters(fit, *sample)
     free = null_space([[*row, 0, 0, 0, 0], [0] * 6 + [fit.scale == 0]])
