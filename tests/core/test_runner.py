@@ -57,11 +57,6 @@ def test_progress_rises_to_the_total_in_the_calling_thread():
     assert {call[1:] for call in calls} == {(400, threading.get_ident())}
 
 
-def test_progress_true_prints(capsys):
-    ct.loglinear(tables(50), progress=True)
-    assert "50 of 50" in capsys.readouterr().err
-
-
 def test_an_error_in_any_thread_stops_the_run_and_reaches_the_caller():
     dealt = []
 
@@ -139,14 +134,6 @@ def test_after_fork():
 def test_bad_common_keywords(option, value):
     with pytest.raises((ValueError, TypeError), match=option):
         ct.loglinear([[1, 2], [3, 4]], **{option: value})
-
-
-def test_threads_from_the_environment(monkeypatch):
-    monkeypatch.setenv("CROSSTALLY_THREADS", "5")
-    assert ct.show_config()["threads"] == 5
-    monkeypatch.setenv("CROSSTALLY_THREADS", "many")
-    with pytest.raises(ValueError, match="CROSSTALLY_THREADS"):
-        ct.show_config()
 
 
 def python(code, **variables):

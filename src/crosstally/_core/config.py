@@ -3,7 +3,7 @@
 from typing import Any
 
 from .._kernels import SIMD, SIMD_AVAILABLE
-from .runner import default_threads
+from .cpus import default_threads
 
 
 def show_config() -> dict[str, Any]:

@@ -4,8 +4,6 @@ Threads live for one call, so nothing is left to break after ``fork`` and concur
 nothing. A kernel's answer must not depend on how its fits are cut into chunks: their sizes follow the clock.
 """
 
-import os
-import sys
 import threading
 from collections.abc import Callable
 from time import perf_counter
@@ -13,7 +11,8 @@ from time import perf_counter
 import numpy as np
 
 from .checks import check_choice, check_integer
-from .partition import PARTITION
+from .cpus import default_threads
+from .progress import ProgressBar
 from .types import Errors, Floats, Progress
 
 #: Called as ``kernel(work, start, stop)`` for the fits [start, stop); `work` is the thread's own.
@@ -26,18 +25,6 @@ _LONG_STEP = 5e-2  # past this the caller only watches, so that it stays free to
 _LEAST_WORK = 256  # doubles: holds the arena's head, and keeps clear of NumPy's cache of small blocks
 
 
-def default_threads() -> int:
-    """CROSSTALLY_THREADS, or else the CPUs that this process may use."""
-    if PARTITION.get() is not None:
-        return 1  # the scheduler already runs a task on each of a worker's threads
-    text = os.environ.get("CROSSTALLY_THREADS", "").strip()
-    if not text:
-        return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    if not text.isdecimal() or int(text) < 1:
-        raise ValueError(f"CROSSTALLY_THREADS must be a positive whole number, not {text!r}")
-    return int(text)
-
-
 class Runner:
     """The keywords that every estimator takes, checked, and the loop that runs its kernels."""
 
@@ -46,7 +33,7 @@ class Runner:
         self.threads = default_threads() if threads is None else check_integer(threads, "threads", 1)
         if not (progress is None or isinstance(progress, bool) or callable(progress)):
             raise TypeError(f"progress must be True, False or a callable taking (done, total), not {progress!r}")
-        self.progress = _print_progress if progress is True else progress or None
+        self.progress = ProgressBar() if progress is True else progress or None
 
     def report_done(self, n_fits: int) -> None:
         """The progress of a call that has no main pass."""
@@ -184,9 +171,3 @@ def _workspace(size: int) -> Floats:
     skip = -memory.__array_interface__["data"][0] % 64 // 8
     memory[skip] = 0
     return memory[skip : skip + size]
-
-
-def _print_progress(done: int, total: int) -> None:
-    # A log file gets the last line alone.
-    if done == total or sys.stderr.isatty():
-        print(f"\rcrosstally: {done:,} of {total:,} fits", end="\n" if done == total else "", file=sys.stderr)
