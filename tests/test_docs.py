@@ -6,7 +6,6 @@ import pkgutil
 import re
 import subprocess
 import sys
-from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -14,22 +13,24 @@ import pandas as pd
 import pytest
 
 import crosstally as ct
+from tests.pages import PAGES, ROOT, run, says_the_same
 
-ROOT = Path(__file__).parents[1]
-BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
-PAGES = [p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if BLOCK.search(p.read_text("utf-8"))]
 MODULES = [found.name for found in pkgutil.walk_packages(ct.__path__, "crosstally.") if "_kernels" not in found.name]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_page(page, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    plt.switch_backend("agg")
-    scope = {}
-    for block in BLOCK.findall(page.read_text("utf-8")):
-        exec(compile(block, str(page), "exec"), scope)
-    assert capsys.readouterr().out or plt.get_fignums()
+def test_page(page):
+    outputs = run(page)
+    assert any(printed for printed, _ in outputs) or plt.get_fignums()
     plt.close("all")
+    for printed, shown in outputs:
+        assert not shown or says_the_same(printed, shown), f"printed:\n{printed}\nshown:\n{shown}"
+
+
+def test_outputs_are_compared_by_words_and_numbers():
+    assert says_the_same("a  [0.25 1e-17]\n  iterations 4", "a [0.26 -3e-16]\n  iterations 5")
+    for other in ("b 0.25 7", "a 0.27 7", "a 0.25 8", "a 0.25", "a -0.25 7"):
+        assert not says_the_same("a 0.25 7", other)
 
 
 def test_docstrings():
@@ -52,6 +53,6 @@ def test_the_reference_lists_every_public_name():
 @pytest.mark.subprocess
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda script: script.name)
 def test_example(script, tmp_path):
-    run = subprocess.run([sys.executable, script], cwd=tmp_path, capture_output=True, text=True)
-    assert run.returncode == 0, run.stderr
-    assert run.stdout
+    done = subprocess.run([sys.executable, script], cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert done.stdout
