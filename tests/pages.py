@@ -67,4 +67,4 @@ def rewrite(page):
 
 if __name__ == "__main__":
     for path in map(Path, sys.argv[1:] or PAGES):
-        rewrite(path)
+        rewrite(path.resolve())
