@@ -16,7 +16,18 @@ import crosstally as ct
 from bench.measure import run_r
 
 ROOT = Path(__file__).parents[1]
-PYTHON_PEERS = ["numpy", "scipy", "pandas", "statsmodels", "pymare", "lme-python", "krippendorff", "stepmix"]
+PYTHON_PEERS = [
+    "numpy",
+    "scipy",
+    "pandas",
+    "statsmodels",
+    "pymare",
+    "lme-python",
+    "krippendorff",
+    "stepmix",
+    "flash-mm",
+    "glmm",
+]
 R_VERSIONS = """c(paste("R", getRversion()), sapply(c("lme4", "metafor", "geepack"),
                   function(name) paste(name, packageVersion(name)), USE.NAMES = FALSE))"""
 # In the README's chart, in their workloads' words.
