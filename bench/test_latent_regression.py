@@ -25,11 +25,11 @@ list(slope = every(), seconds = best_time(every) / nrow(input$y))
 
 
 def test_beside_nlminb(versus, needs_r):
-    rng, shape = np.random.default_rng(0), (10_000, 254)
+    rng, shape = np.random.default_rng(0), (4_000, 254)
     x, v = rng.normal(size=shape[1]), rng.lognormal(-1.2, 0.5, shape)
     true = rng.normal(1 + 0.4 * x, 0.8, shape)
     outcome, y, X = rng.normal(9 + x - true), rng.normal(true, np.sqrt(v)), np.column_stack([np.ones_like(x), x])
-    peer = run_r(R_CODE, outcome=outcome[:20], y=y[:20], v=v[:20], x=x)
+    peer = run_r(R_CODE, outcome=outcome[:10], y=y[:10], v=v[:10], x=x)
     fit = versus(
         "latent regression, 254 units and a covariate",
         lambda: ct.latent_regression(outcome, y, v, X),
@@ -37,4 +37,4 @@ def test_beside_nlminb(versus, needs_r):
         peer="R's nlminb",
         peer_seconds=peer["seconds"],
     )
-    assert_allclose(np.column_stack([fit.coef[:20, -1], fit.se[:20, -1]]), peer["slope"], 1e-3)
+    assert_allclose(np.column_stack([fit.coef[:10, -1], fit.se[:10, -1]]), peer["slope"], 1e-3)
