@@ -75,6 +75,11 @@ def test_threads(time_ratio, workload):
     time_ratio("threads", workload, partial(call, threads=1), partial(call, threads=2), at_least=1.8)
 
 
+def test_laplace_is_quicker_than_quadrature(time_ratio):
+    one, many = (partial(FITS["exact likelihood"], trial_tables(2000), nodes=nodes) for nodes in (1, 15))
+    time_ratio("overhead", "exact likelihood: Laplace against 15 nodes", one, many, rounds=3, at_most=1)
+
+
 @pytest.mark.parametrize("workload", FITS)
 def test_sparse(time_ratio, workload):
     rng = np.random.default_rng(0)

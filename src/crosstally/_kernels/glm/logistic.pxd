@@ -13,9 +13,18 @@ cdef struct Logistic:  # counts at a logit, held by the rarer outcome so that ne
 
 
 cdef inline Logistic logistic_at(lane logit, lane successes, lane failures) noexcept nogil:
+    return logistic_from(logit, lesser_odds(logit), successes, failures)
+
+
+cdef inline lane lesser_odds(lane logit) noexcept nogil:
+    return vexp(0.0 - vabs(logit))
+
+
+cdef inline Logistic logistic_from(lane logit, lane odds, lane successes, lane failures) noexcept nogil:
+    """Given the `lesser_odds`."""
     cdef Logistic row
     cdef mask low = at_most(logit, splat(0))
-    cdef lane odds = vexp(0.0 - vabs(logit)), common = recip(1 + odds), rare = odds * common
+    cdef lane common = recip(1 + odds), rare = odds * common
     row.logit, row.rare, row.sign = logit, rare, where(low, splat(1), splat(-1))
     row.score = where(low, successes * common - failures * rare, successes * rare - failures * common)
     row.weight = (successes + failures) * rare * common

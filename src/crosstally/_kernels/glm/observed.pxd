@@ -7,7 +7,7 @@ from common.arena cimport Arena
 from common.lanes cimport lane, less, mask, recip, splat, take_lanes, vabs, verfcx, vexp, vlog, vlog1p, vmax, where
 from glm.dispersion cimport log1p_remainder
 from glm.links cimport CLOGLOG, NORMAL_PEAK, ROOT_HALF, Mean, clip, mean_at
-from glm.logistic cimport Logistic, logistic_at, logistic_loglik
+from glm.logistic cimport Logistic, lesser_odds, logistic_from, logistic_loglik
 
 
 cdef enum Distribution:
@@ -57,8 +57,10 @@ cdef inline void weigh_rows(const Counts* counts, RowSlopes rows, Py_ssize_t beg
     cdef Logistic row
     cdef lane mu, share, weight
     if counts.distribution == BINOMIAL_LOGIT:
+        for i in range(begin, end):  # in a loop of their own, more exponentials overlap
+            rows.mean[i] = lesser_odds(rows.eta[i])
         for i in range(begin, end):
-            row = logistic_at(rows.eta[i], y[i], trials[i] - y[i])
+            row = logistic_from(rows.eta[i], rows.mean[i], y[i], trials[i] - y[i])
             rows.score[i], rows.weight[i], rows.mean[i] = row.score, row.weight, row.rare
             rows.skew[i] = row.weight * row.sign * (1 - 2 * row.rare)
     elif counts.distribution == BINOMIAL_PROBIT:
@@ -73,10 +75,12 @@ cdef inline void weigh_rows(const Counts* counts, RowSlopes rows, Py_ssize_t beg
             rows.score[i], rows.weight[i], rows.skew[i], rows.mean[i] = y[i] - mu, mu, mu, mu
     else:
         for i in range(begin, end):
-            mu = trials[i] * bounded_exp(rows.eta[i])
+            rows.mean[i] = trials[i] * bounded_exp(rows.eta[i])
+        for i in range(begin, end):
+            mu = rows.mean[i]
             share = recip(1 + dispersion * mu)
             weight = mu * share * (1 + dispersion * y[i]) * share
-            rows.score[i], rows.weight[i], rows.mean[i] = (y[i] - mu) * share, weight, mu
+            rows.score[i], rows.weight[i] = (y[i] - mu) * share, weight
             rows.skew[i] = weight * (2 * share - 1)
 
 

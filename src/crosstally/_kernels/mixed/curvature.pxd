@@ -7,9 +7,7 @@ with the loadings as components whose variances are 1.
 from libc.string cimport memset
 
 from common.arena cimport Arena
-from common.lanes cimport (
-    LANES, lane, lane_sum, lanes_cholesky, lanes_cholesky_solve, splat, take_lanes, vlog,
-)
+from common.lanes cimport LANES, lane, lane_sum, lanes_cholesky, lanes_cholesky_solve, splat, take_lanes, vlog
 from linalg.large cimport LargeRoutines
 from mixed.cross_products cimport CrossProducts, lay_out_cross_products, reweight
 from mixed.design cimport Design
@@ -18,6 +16,11 @@ from mixed.pattern cimport Pattern
 from mixed.row_inverse cimport RowInverse, apply_to_rows, lay_out_row_inverse
 from mixed.slots cimport MAX_COLUMNS, Slots
 from mixed.solution cimport Solver, lay_out_solver, solve
+
+
+cdef extern from *:
+    # Of the inverse. Past it the weights are too far apart for the determinant to mean anything.
+    const double LARGEST_ERROR "1e-2"
 
 
 cdef struct Curvature:  # its parts point at one another, so it is never copied
@@ -75,7 +78,7 @@ cdef inline bint factor_curvature(Curvature* curvature, lane* weight) noexcept n
         curvature.design.weight = <double*> weight
         reweight(&curvature.products, curvature.eq.schur)
         clear_penalties(&curvature.eq)
-        return factor(&curvature.eq, curvature.ones, False)
+        return factor(&curvature.eq, curvature.ones, False) and curvature.eq.error < LARGEST_ERROR
     for block in range(slots.n_blocks):
         matrix = curvature.factors + block * k * k
         for a in range(k):

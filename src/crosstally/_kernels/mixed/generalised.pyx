@@ -118,7 +118,7 @@ cdef class Problem:
         self.columns = columns_of(self.x.shape[1], basis, origin)
         self.distribution, self.rule = DISTRIBUTIONS.index(distribution), Rule(rule.shape[1], &rule[0, 0], &rule[1, 0])
         self.stopping = Stopping(tol=tol, max_iter=max_iter)
-        self.given.n_factors, self.given.n_terms = len(labels), len(terms)
+        self.given.n_factors, self.given.n_terms, self.given.widest = len(labels), len(terms), max(widths, default=0)
         for f, (codes, starts) in enumerate(labels):
             self.labels[f], self.label_starts[f], self.n_labels[f] = &codes[0], &starts[0], n_labels[f]
         for t, (factor, columns) in enumerate(terms):

@@ -19,7 +19,7 @@ from mixed.pirls cimport Modes, find_modes, lay_out_modes, penalised_loss, predi
 from mixed.quadrature cimport Grid, integrate, lay_out_grid
 from mixed.roots cimport WIDEST_TERM, Position, Roots, list_roots, root_over_columns, root_square
 from mixed.slots cimport (
-    Slots, SlotTerm, add_by_levels, add_columns, add_effects, add_random_part, add_random_totals, dot_slots,
+    Slots, SlotTerm, add_by_levels, add_effects, add_random_part, add_random_totals, combine_columns, dot_slots,
     multiply_rows,
 )
 
@@ -61,34 +61,35 @@ cdef inline void lay_out_laplace(Arena* arena, Laplace* laplace, Counts* counts,
     laplace.directions = take_lanes(arena, (laplace.roots.start[slots.k] - slots.p) * length)
 
 
-cdef inline bint move_to(Laplace* laplace, Position at, double tol, bint near) noexcept nogil:
-    """Find the modes at a position, which may be `near` the last."""
+cdef inline void set_parameters(Laplace* laplace, Position at) noexcept nogil:
+    """The fixed part, the loadings and the dispersion."""
     cdef const Slots* slots = laplace.slots
     cdef Py_ssize_t t, b, length = slots.length
     cdef double root[WIDEST_TERM]
     cdef lane* loading
     cdef SlotTerm term
-    copy_lanes(laplace.modes.fixed, slots.offset, length)
-    add_columns(slots, slots.x, slots.p, at.x, laplace.modes.fixed)
+    combine_columns(slots, slots.offset, slots.x, slots.p, at.x, laplace.modes.fixed)
     for t in range(slots.n_terms):
         term = slots.term[t]
         for b in range(term.width):
             loading = laplace.curvature.loadings + (term.column + b) * length
             root_over_columns(&laplace.roots, term, b, at, root)
-            fill_lanes(loading, length, 0)
-            add_columns(slots, slots.z + term.column * length, term.width, root, loading)
+            combine_columns(slots, NULL, slots.z + term.column * length, term.width, root, loading)
     laplace.counts.dispersion = root_square(&laplace.roots, slots.k, at.x) if laplace.has_dispersion else 0
-    if near and laplace.modes.square < INFINITY:
-        predict_modes(&laplace.modes)
-    return find_modes(&laplace.modes, tol)
 
 
 cdef inline double evaluate(Laplace* laplace, Position at, double tol, bint near, double* score) noexcept nogil:
-    """Minus the log-likelihood, less its constant; infinite where it has no value. `tol` is that of the modes."""
+    """Minus the log-likelihood, less its constant; infinite where it has no value.
+
+    `tol` is that of the modes, which are followed from the last position if this one is `near` it.
+    """
     cdef const Slots* slots = laplace.slots
     cdef Modes* modes = &laplace.modes
     cdef double loglik, by_dispersion
-    if not move_to(laplace, at, tol, near):
+    set_parameters(laplace, at)
+    if near and modes.square < INFINITY:
+        predict_modes(modes)
+    if not find_modes(modes, tol):
         return INFINITY
     loglik = -penalised_loss(modes, 0) - log_curvature(laplace.curvature) / 2
     if laplace.has_grid:
@@ -119,9 +120,14 @@ cdef inline void carry_to_rows(Laplace* laplace) noexcept nogil:
     cdef lane* leverages = laplace.leverage
     cdef lane* carried = laplace.carried
     cdef lane leverage
+    if not k:
+        copy_lanes(by_eta, direct, length)
+        fill_lanes(leverages, length, 0)
+        fill_lanes(carried, length, 0)
+        return
     for i in range(length):
-        leverage = splat(0)
-        for c in range(k):
+        leverage = loadings[i] * images[i]
+        for c in range(1, k):
             leverage += loadings[c * length + i] * images[c * length + i]
         leverages[i], by_eta[i], carried[i] = leverage, -0.5 * rows.skew[i] * leverage, splat(0)
     add_random_totals(slots, loadings, by_eta, laplace.by_mode)
@@ -207,8 +213,8 @@ cdef inline void find_directions(Laplace* laplace, Position at) noexcept nogil:
     for t in range(slots.n_terms):
         term = slots.term[t]
         for a in range(term.width):
-            fill_lanes(axis, length, 0)
-            add_columns(slots, slots.z + term.column * length, term.width, at.axes + term.square + a * term.width, axis)
+            combine_columns(slots, NULL, slots.z + term.column * length, term.width,
+                            at.axes + term.square + a * term.width, axis)
             fill(totals, slots.n_effects, 0)
             add_by_levels(slots, term.column, axis, laplace.modes.rows.score, totals)
             for b in range(a + 1):

@@ -10,12 +10,13 @@ from common.runs cimport add_multiple, copy, fill, scale
 from common.status cimport BOUNDARY, NOT_CONVERGED, OK, SINGULAR, Status
 from glm.observed cimport BINOMIAL_LOGIT, is_binomial
 from linalg.dense cimport cholesky_invert, dot
-from mixed.laplace cimport Laplace, evaluate
-from mixed.pirls cimport forget_modes
+from mixed.laplace cimport Laplace, evaluate, set_parameters
+from mixed.pirls cimport forget_modes, predict_modes
 from mixed.plain_fit cimport PlainFit, fit_plain, lay_out_plain_fit
 from mixed.quasi_newton cimport TIGHT_MODES, Descent, descend, lay_out_descent
 from mixed.roots cimport Position, Roots, clear_roots, copy_position, lay_out_position, root_length, root_square
 from mixed.slots cimport MAX_COLUMNS, Slots, add_by_levels, dot_slots, multiply_rows
+from optim.line_search cimport length_within
 from optim.newton cimport factor_free
 from optim.starts cimport OTHER_DEVIANCE, SAME_DEVIANCE, Outcome, Starts, best_of_starts, has_converged, no_outcome
 
@@ -24,7 +25,10 @@ cdef enum Cause:  # of a failure
     NO_CAUSE, FIXED_SEPARATE, EFFECTS_SEPARATE, CONFOUNDED, DEPENDENT_COLUMNS, SINGLE_TRIALS, FLAT
 
 cdef enum:
-    LARGE_SAMPLE = 2000  # rows. With more, a second maximum is rare and a start is dear
+    # Second maxima were found in about one of a thousand simulated fits of under 100 rows, most with a wide term.
+    SMALL_SAMPLE = 150   # rows. Up to this many, no start is spared
+    LARGE_SAMPLE = 2000  # with more, a start is dear
+    ALIKE_STARTS = 3     # in which all roots are 1, large or small
     FEW_LEVELS = 8       # a variance over no more levels may have two maxima however sharp each is
 
 cdef extern from *:
@@ -37,11 +41,14 @@ cdef extern from *:
     const double LARGE_ROOT "3.0"
     # Effects of variance v flatten a marginal logit by about sqrt(1 + this v), and a probit by sqrt(1 + v).
     const double LOGIT_FLATTENING "0.35"
-    # A root whose square is this many times its conditional variance is clear of zero.
-    const double CLEAR_ROOT "4.0"
+    # A root whose square is this many times its conditional variance is clear of zero, in a small sample and in any.
+    const double SURELY_CLEAR "4.0"
+    const double CLEAR "1.0"
     # A root is zero if it is below the first of these, and to make it so costs no more than the second.
     const double NULL_ROOT "0.03"
     const double NULL_COST "1e-9"
+    # A last step that moves no parameter this far leaves an error of its square in the modes.
+    const double SHORT_STEP "1e-5"
     # Effects that move the predictors by a smaller deviation leave the outcomes in doubt, so cannot separate them.
     const double SEPARATING_DEVIATION "3.0"
     # A relative pivot of the observed information below this is within the error of its differences.
@@ -85,15 +92,26 @@ cdef inline Status maximise(Search* search, double rounding) noexcept nogil:
     best = descend_from(search, -1, no_outcome())
     keep_descent(search)
     if laplace.roots.count and (not has_converged(best) or is_doubtful(search)):
-        starts.usual = starts.most = 2
-        if laplace.slots.n <= LARGE_SAMPLE and not laplace.has_grid:
-            starts.usual = 2 if laplace.roots.count == 1 else 3 + 2 * (laplace.roots.n_parameters - laplace.slots.p)
-            starts.most = 3 * starts.usual
+        starts.usual = count_starts(laplace) + (not has_converged(best))
+        starts.most = 3 * starts.usual
         best = best_of_starts(descend_from, keep_descent, search, starts, best, search.descent.arena)
     if not has_converged(best):
         return NOT_CONVERGED
     search.cause, search.value = NO_CAUSE, best.value
     return settle(search)
+
+
+cdef inline Py_ssize_t count_starts(const Laplace* laplace) noexcept nogil:
+    """Those that follow a first one whose end is doubtful."""
+    cdef const Slots* slots = laplace.slots
+    cdef bint wide = slots.k > slots.n_terms
+    if slots.n > LARGE_SAMPLE or slots.n > SMALL_SAMPLE and not wide:
+        return 1
+    if laplace.has_grid or laplace.roots.count == 1:
+        return 2
+    if slots.n > SMALL_SAMPLE:
+        return ALIKE_STARTS
+    return ALIKE_STARTS + (2 * (laplace.roots.n_parameters - slots.p) if wide else laplace.roots.count)
 
 
 cdef inline void guess_roots(Search* search) noexcept nogil:
@@ -124,7 +142,7 @@ cdef inline void set_start(Search* search, Py_ssize_t number) noexcept nogil:
     cdef const Slots* slots = search.laplace.slots
     cdef const Roots* roots = &search.laplace.roots
     cdef double* x = search.descent.at.x
-    cdef Py_ssize_t c, j, leading = number - 3
+    cdef Py_ssize_t c, j, leading = number - ALIKE_STARTS
     cdef Random stream = random_stream(0, number)
     cdef double size, variance = 0
     clear_roots(roots, slots, search.descent.at)
@@ -203,24 +221,38 @@ cdef inline double root_information(const Search* search, Py_ssize_t c) noexcept
 cdef inline bint is_doubtful(const Search* search) noexcept nogil:
     """Whether the likelihood may have another maximum than the best."""
     cdef const Slots* slots = search.laplace.slots
+    cdef double clear = SURELY_CLEAR if slots.n <= SMALL_SAMPLE or slots.k > slots.n_terms else CLEAR
     cdef Py_ssize_t c
     for c in range(search.laplace.roots.count):
-        if root_information(search, c) < CLEAR_ROOT or c < slots.k and slots.random[c].n_levels <= FEW_LEVELS:
+        if root_information(search, c) < clear or c < slots.k and slots.random[c].n_levels <= FEW_LEVELS:
             return True
     return False
+
+
+cdef inline bint confirm_value(Search* search) noexcept nogil:
+    """Evaluate the settled position. `descent.at` is where it was before its last step."""
+    cdef Laplace* laplace = search.laplace
+    cdef Descent* descent = &search.descent
+    cdef Py_ssize_t j
+    cdef double ceiling = search.value + descent.rounding
+    if not search.best_is_last:
+        forget_modes(&laplace.modes)
+    search.value = evaluate(laplace, search.best, TIGHT_MODES, True, descent.score)
+    if not search.value <= ceiling + SAME_DEVIANCE / 10:  # the step ran along a flat direction
+        for j in range(descent.n):
+            search.best.x[j] = descent.at.x[j] * search.free[j]
+        search.value = evaluate(laplace, search.best, TIGHT_MODES, False, descent.score)
+    return search.value <= ceiling + SAME_DEVIANCE
 
 
 cdef inline Status settle(Search* search) noexcept nogil:
     """Take the last step, make the roots that vanish exactly zero, and invert the information of the rest."""
     cdef Laplace* laplace = search.laplace
     cdef const Roots* roots = &laplace.roots
-    cdef Descent* descent = &search.descent
     cdef Py_ssize_t c, j, n = roots.n_parameters
     cdef Status status = OK
-    cdef double value
-    copy_position(roots, laplace.slots, descent.at, search.best)
-    if not search.best_is_last:
-        forget_modes(&laplace.modes)
+    cdef bint close = search.best_is_last and length_within(search.last_step, n, SHORT_STEP) == 1
+    copy_position(roots, laplace.slots, search.descent.at, search.best)
     add_multiple(search.best.x, 1, search.last_step, n)
     for j in range(n):
         search.free[j] = True
@@ -229,14 +261,11 @@ cdef inline Status settle(Search* search) noexcept nogil:
             status = BOUNDARY
             for j in range(roots.start[c], roots.start[c + 1]):
                 search.best.x[j], search.free[j] = 0, False
-    value = evaluate(laplace, search.best, TIGHT_MODES, True, descent.score)
-    if not value <= search.value + SAME_DEVIANCE / 10 + descent.rounding:  # the step ran along a flat direction
-        for j in range(n):
-            search.best.x[j] = descent.at.x[j] * search.free[j]
-        value = evaluate(laplace, search.best, TIGHT_MODES, False, descent.score)
-    if not value <= search.value + SAME_DEVIANCE + descent.rounding:
+    if status == OK and close and laplace.modes.square < INFINITY and not laplace.has_dispersion:
+        set_parameters(laplace, search.best)
+        predict_modes(&laplace.modes)
+    elif not confirm_value(search):
         return NOT_CONVERGED
-    search.value = value
     if not factor_free(search.cov, search.information, n, search.free, FLAT_PIVOT):
         search.cause = FLAT
         return SINGULAR

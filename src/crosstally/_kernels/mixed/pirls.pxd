@@ -89,10 +89,10 @@ cdef inline bint find_modes(Modes* modes, double tol) noexcept nogil:
             break
         find_step(modes, modes.rows.score)
         modes.square = padded_dot(modes.residual, modes.step, slots.n_effects)
+        if not -QUADRATIC_STEP < modes.square < INFINITY or interrupted(modes.arena):
+            break
         if modes.square <= tol or last < QUADRATIC_STEP and modes.square > last / 4:
             return True
-        if not modes.square < INFINITY or interrupted(modes.arena):
-            break
         last = modes.square
         fill_lanes(modes.change, length, 0)
         add_random_part(slots, modes.curvature.loadings, modes.step, modes.change)

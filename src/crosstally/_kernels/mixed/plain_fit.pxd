@@ -3,13 +3,13 @@ can raise this likelihood for ever raise the mixed one too, whatever the effects
 """
 
 from common.arena cimport Arena, interrupted, take_doubles
-from common.lanes cimport LANES, copy_lanes, fill_lanes, lane, lane_max, lane_sum, recip, splat, vabs, vlog, vmax
+from common.lanes cimport LANES, copy_lanes, lane, lane_max, lane_sum, recip, splat, vabs, vlog, vmax
 from common.runs cimport add_multiple
 from glm.links cimport CLOGLOG, LOGIT, PROBIT, Link, starting_predictor
 from glm.observed cimport BINOMIAL_LOGIT, BINOMIAL_PROBIT, is_binomial, rows_loglik, weigh_rows
 from linalg.padded cimport padded_add
 from mixed.pirls cimport SAFE_REACH, Modes
-from mixed.slots cimport Slots, add_columns, dot_slots, largest_of, multiply_rows
+from mixed.slots cimport Slots, combine_columns, dot_slots, largest_of, multiply_rows
 from optim.line_search cimport backtrack
 from optim.newton cimport Newton, Quadratic, lay_out_newton, newton_step
 
@@ -81,8 +81,7 @@ cdef inline bint fit_plain(PlainFit* plain, double rounding) noexcept nogil:
     cdef Py_ssize_t _, a, b, p = slots.p, length = slots.length
     cdef double share, before
     regress_empirical(plain)
-    copy_lanes(modes.rows.eta, slots.offset, length)
-    add_columns(slots, slots.x, p, plain.coef, modes.rows.eta)
+    combine_columns(slots, slots.offset, slots.x, p, plain.coef, modes.rows.eta)
     weigh_rows(modes.counts, modes.rows, 0, length)
     for _ in range(MOST_PLAIN_STEPS):
         for a in range(p):
@@ -92,8 +91,7 @@ cdef inline bint fit_plain(PlainFit* plain, double rounding) noexcept nogil:
                 plain.information[a * p + b] = dot_slots(slots, slots.x + b * length, modes.change)
         if not newton_step(&plain.newton, Quadratic(p, plain.score, plain.information)):
             return False
-        fill_lanes(modes.change, length, 0)
-        add_columns(slots, slots.x, p, plain.newton.step, modes.change)
+        combine_columns(slots, NULL, slots.x, p, plain.newton.step, modes.change)
         if relative_reach(modes) < SETTLED_REACH:
             add_multiple(plain.coef, 1, plain.newton.step, p)
             return True

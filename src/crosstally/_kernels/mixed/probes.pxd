@@ -9,7 +9,7 @@ from common.random cimport Random, random_stream, uniform
 from common.runs cimport copy, fill
 from linalg.dense cimport cholesky
 from mixed.laplace cimport Laplace
-from mixed.slots cimport Slots, SlotTerm, add_by_levels, add_columns, add_effects, dot_slots
+from mixed.slots cimport Slots, SlotTerm, add_by_levels, add_effects, combine_columns, dot_slots
 
 
 cdef extern from *:
@@ -24,7 +24,7 @@ cdef inline void project_out_fixed(const Slots* slots, lane* values) noexcept no
     cdef double share
     for j in range(slots.p):
         share = -dot_slots(slots, slots.x + j * slots.length, values) / slots.n
-        add_columns(slots, slots.x + j * slots.length, 1, &share, values)
+        combine_columns(slots, values, slots.x + j * slots.length, 1, &share, values)
 
 
 cdef inline void apply_patterns(Laplace* laplace, const lane* probe) noexcept nogil:

@@ -197,7 +197,7 @@ cdef inline bint observe_information(Descent* descent) noexcept nogil:
     cdef double* out = descent.information
     cdef double* change = descent.change
     cdef double size = min(max(DIFFERENCE, sqrt(descent.rounding) / 10), LONGEST_DIFFERENCE)
-    if laplace.modes.square > TIGHT_MODES or laplace.has_grid or descent.trial_value != descent.value:
+    if laplace.modes.square > TIGHT_MODES or descent.trial_value != descent.value:
         descent.value = evaluate(laplace, descent.at, TIGHT_MODES, descent.trial_value == descent.value, descent.score)
     if not descent.value < INFINITY:
         return False

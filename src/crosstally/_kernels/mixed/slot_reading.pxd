@@ -7,6 +7,7 @@ from libc.string cimport memcmp, memcpy, memset
 from common.arena cimport Arena, take_doubles, take_indices
 from common.lane_runs cimport all_finite
 from common.lanes cimport LANES, any_lane, fill_lanes, lane, take_lanes
+from common.runs cimport fill
 from glm.factorials cimport LogFactorials, log_choose, log_factorial
 from glm.observed cimport Counts, is_binomial
 from linalg.orthogonal cimport Basis, add_column, copy_factor, lay_out_basis
@@ -26,7 +27,7 @@ cdef extern from *:
 
 
 cdef struct GivenTerms:  # the same in every fit
-    Py_ssize_t n_factors, n_terms, n_columns
+    Py_ssize_t n_factors, n_terms, n_columns, widest
     Py_ssize_t factor[MAX_COLUMNS]     # by term
     Py_ssize_t first[MAX_COLUMNS + 1]  # each term's first column
 
@@ -48,6 +49,7 @@ cdef struct SlotReader:
     int64_t* level[MAX_COLUMNS]     # by row
     int64_t* label_of[MAX_COLUMNS]  # by level
     int64_t* first_row              # by label
+    Basis term_basis                # over the rows in their own order
     # Of a grouped design, whose levels are numbered by falling size:
     int64_t* shortfall              # of each level's size from the largest
     int64_t* size_start
@@ -74,6 +76,8 @@ cdef inline void lay_out_levels(Arena* arena, SlotReader* reader, Slots* slots, 
     reader.first_row = take_indices(arena, n_labels)
     for f in range(given.n_factors):
         reader.level[f], reader.label_of[f] = take_indices(arena, padded(n)), take_indices(arena, most_levels)
+    reader.term_basis = lay_out_basis(arena, given.widest, spread=True, normalised=True, twice=True)
+    reader.term_basis.columns = take_lanes(arena, given.widest * padded(n) // LANES)
     reader.shortfall, reader.size_start = take_indices(arena, most_levels), take_indices(arena, n + 2)
     reader.by_size, reader.next_slot = take_indices(arena, most_levels), take_indices(arena, most_levels)
     slots.block_start = take_indices(arena, most_levels + 2)
@@ -100,20 +104,32 @@ cdef inline bint keeps_other_rows(SlotReader* reader, CountSource* source) noexc
     return True
 
 
-cdef inline bint is_blank(const SlotReader* reader, const double* values) noexcept nogil:
-    cdef Py_ssize_t i
-    for i in range(reader.n_kept if values else 0):
-        if values[reader.kept[i]] != 0:
-            return False
-    return values != NULL
+cdef inline bint adds_direction(SlotReader* reader, const double* values, Py_ssize_t width) noexcept nogil:
+    """Whether a column is independent of the `width` that its term has so far. An invalid one is refused later."""
+    cdef Py_ssize_t i, n = reader.n_kept, stride = padded(n)
+    cdef Basis* basis = &reader.term_basis
+    cdef double* column = <double*> basis.columns + width * stride
+    basis.length = basis.stride = stride // LANES
+    for i in range(n):
+        column[i] = values[reader.kept[i]] if values else 1
+    fill(column + n, stride - n, 0)
+    if not all_finite(column, n):
+        fill(column, n, 0)
+        add_column(basis, width)
+        return True
+    shrink(column, stride)
+    return any_lane(add_column(basis, width))
 
 
 cdef inline void find_structure(SlotReader* reader, const CountSource* source, Slots* slots) noexcept nogil:
-    """The terms and sizes of the design. A factor with one level is left out, and so is a column of zeros."""
+    """The terms and sizes of the design. A factor with one level is left out, and so is a column that depends on those
+    before it in its term, as it does where a fit lacks a level of a factor that has a slope.
+    """
     cdef const GivenTerms* given = reader.given
     cdef Py_ssize_t order[MAX_COLUMNS]
     cdef Py_ssize_t f, t, c, place, n = reader.n_kept, sole_factor = -1
     cdef SlotTerm term
+    cdef bint alone  # an intercept
     for f in range(given.n_factors):
         reader.n_levels[f] = number_levels(source.labels[f], reader.kept, n, 0, reader.first_row, reader.level[f],
                                            reader.label_of[f])
@@ -128,7 +144,8 @@ cdef inline void find_structure(SlotReader* reader, const CountSource* source, S
         t = order[place]
         f, term = given.factor[t], SlotTerm(width=0, column=slots.k, square=slots.n_squares, given=t)
         for c in range(given.first[t], given.first[t + 1]):
-            if reader.n_levels[f] > 1 and not is_blank(reader, source.values[c]):
+            alone = given.first[t + 1] - given.first[t] == 1 and source.values[c] == NULL
+            if reader.n_levels[f] > 1 and (alone or adds_direction(reader, source.values[c], term.width)):
                 slots.random[slots.k] = RandomColumn(reader.n_levels[f], first=0, given=c, level=reader.level[f])
                 slots.k, term.width = slots.k + 1, term.width + 1
         if term.width:

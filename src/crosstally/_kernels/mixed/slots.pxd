@@ -103,15 +103,24 @@ cdef inline void add_random_totals(const Slots* slots, const lane* columns, cons
         add_by_levels(slots, c, columns + c * slots.length, values, effects)
 
 
-cdef inline void add_columns(const Slots* slots, const lane* columns, Py_ssize_t count, const double* coef,
-                             lane* out) noexcept nogil:
-    """out += the sum of `count` columns, each times its coefficient."""
+cdef inline void combine_columns(const Slots* slots, const lane* base, const lane* columns, Py_ssize_t count,
+                                 const double* coef, lane* out) noexcept nogil:
+    """out = `base`, or zero if that is NULL, plus the sum of `count` columns, each times its coefficient."""
     cdef Py_ssize_t i, j, length = slots.length
-    cdef double factor
-    for j in range(count):
-        factor = coef[j]
+    cdef const lane* one
+    cdef double first, second
+    if count % 2:
+        first = coef[0]
         for i in range(length):
-            out[i] += factor * columns[j * length + i]
+            out[i] = base[i] + first * columns[i] if base else first * columns[i]
+        base = out
+    for j from count % 2 <= j < count by 2:
+        one, first, second = columns + j * length, coef[j], coef[j + 1]
+        for i in range(length):
+            out[i] = (base[i] if base else splat(0)) + first * one[i] + second * one[length + i]
+        base = out
+    for i in range(0 if count else length):
+        out[i] = base[i] if base else splat(0)
 
 
 cdef inline void multiply_rows(const Slots* slots, const lane* a, const lane* b, lane* out) noexcept nogil:
