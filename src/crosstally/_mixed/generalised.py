@@ -28,10 +28,11 @@ _INVALID_BINOMIAL = (
 _CAUSES = {
     "fixed separate": "the fixed effects separate some outcomes, so a coefficient is infinite",
     "effects separate": "the random effects separate the outcomes, so a variance is infinite",
-    "confounded": "the random term for {!r} cannot be told apart from the other terms, or from the fixed effects",
-    "dependent columns": "the columns of the random term for {!r} are collinear",
-    "single trials": "the factor {!r} has one row per level, which a binary response cannot tell from chance",
+    "confounded": "the random term for {name!r} cannot be told apart from the other terms, or from the fixed effects",
+    "dependent columns": "the columns of the random term for {name!r} are collinear",
+    "single trials": "the factor {name!r} has one row per level, which a binary response cannot tell from chance",
     "flat": "the likelihood is flat at its maximum, so the data do not determine all the parameters",
+    "out of steps": "max_iter={max_iter} was reached",
 }
 
 
@@ -94,15 +95,13 @@ def fit_generalised(
         **effects,
     )
     _run(problem, answers, sizes, runner)
-    n, iterations = fields["n"], fields["iterations"]
+    n = fields["n"]
 
     def explain(at: int, code: Status) -> str | None:
         if found := rows.explain(at, code, aliasing, basis):
             return found
-        if name := generalised.CAUSES[cause[at]]:
-            return _CAUSES[name].format(terms[blamed[at]].name if terms else None)
-        if code == Status.NOT_CONVERGED and iterations[at] >= options.max_iter:
-            return f"max_iter={options.max_iter} was reached"
+        if key := generalised.CAUSES[cause[at]]:
+            return _CAUSES[key].format(name=terms[blamed[at]].name if terms else None, max_iter=options.max_iter)
         if code == Status.UNDEFINED:
             return "a variance is beyond the range of a double"
         return f"n is {n[at]:,}, for {n_parameters[at]} parameters" if code == Status.TOO_FEW else None

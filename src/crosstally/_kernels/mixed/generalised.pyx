@@ -45,7 +45,8 @@ MOST_INTEGRATED_COLUMNS = MOST_INTEGRATED
 LARGEST_OWN_BLOCK = LARGEST_OWN
 FINGERPRINT_SIZE = N_FIGURES
 DISTRIBUTIONS = ("binomial logit", "binomial probit", "binomial cloglog", "poisson log", "negative-binomial log")
-CAUSES = (None, "fixed separate", "effects separate", "confounded", "dependent columns", "single trials", "flat")
+CAUSES = (None, "fixed separate", "effects separate", "confounded", "dependent columns", "single trials", "flat",
+          "out of steps")
 
 cdef enum:
     N_FACTORIALS = 256

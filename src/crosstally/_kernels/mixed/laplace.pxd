@@ -15,7 +15,7 @@ from glm.rules cimport Rule
 from linalg.dense cimport dot
 from linalg.padded cimport padded_dot
 from mixed.curvature cimport Curvature, find_images, log_curvature, solve_curvature
-from mixed.pirls cimport Modes, find_modes, lay_out_modes, penalised_loss, predict_modes
+from mixed.pirls cimport Modes, find_modes, forget_modes, lay_out_modes, penalised_loss, predict_modes
 from mixed.quadrature cimport Grid, integrate, lay_out_grid
 from mixed.roots cimport WIDEST_TERM, Position, Roots, list_roots, root_over_columns, root_square
 from mixed.slots cimport (
@@ -85,7 +85,7 @@ cdef inline double evaluate(Laplace* laplace, Position at, double tol, bint near
     """
     cdef const Slots* slots = laplace.slots
     cdef Modes* modes = &laplace.modes
-    cdef double loglik, by_dispersion
+    cdef double loglik, left, by_dispersion
     set_parameters(laplace, at)
     if near and modes.square < INFINITY:
         predict_modes(modes)
@@ -99,7 +99,11 @@ cdef inline double evaluate(Laplace* laplace, Position at, double tol, bint near
         copy(laplace.by_mode, modes.residual, slots.n_effects)
         loglik -= modes.square / 2
     carry_to_rows(laplace)
-    loglik += padded_dot(laplace.by_mode, modes.step, slots.n_effects)  # what the step that is left would add
+    left = padded_dot(laplace.by_mode, modes.step, slots.n_effects)  # what the step that is left would add
+    if not fabs(left) <= slots.n:  # a mean so far out of range that the step was lost to rounding
+        forget_modes(modes)
+        return INFINITY
+    loglik += left
     score_parameters(laplace, at, score)
     if laplace.has_dispersion:
         loglik += gamma_terms(&laplace.tally, laplace.counts.dispersion, &by_dispersion)

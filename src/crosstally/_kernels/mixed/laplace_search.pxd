@@ -22,7 +22,7 @@ from optim.starts cimport OTHER_DEVIANCE, SAME_DEVIANCE, Outcome, Starts, best_o
 
 
 cdef enum Cause:  # of a failure
-    NO_CAUSE, FIXED_SEPARATE, EFFECTS_SEPARATE, CONFOUNDED, DEPENDENT_COLUMNS, SINGLE_TRIALS, FLAT
+    NO_CAUSE, FIXED_SEPARATE, EFFECTS_SEPARATE, CONFOUNDED, DEPENDENT_COLUMNS, SINGLE_TRIALS, FLAT, OUT_OF_STEPS
 
 cdef enum:
     # Second maxima were found in about one of a thousand simulated fits of under 100 rows, most with a wide term.
@@ -67,6 +67,7 @@ cdef struct Search:
     double* information   # at the best, with the step that is left there
     double* last_step
     uint8_t* free
+    bint out_of_steps     # the best descent was
     bint best_is_last     # the modes are still those of the best
 
 
@@ -96,6 +97,8 @@ cdef inline Status maximise(Search* search, double rounding) noexcept nogil:
         starts.most = 3 * starts.usual
         best = best_of_starts(descend_from, keep_descent, search, starts, best, search.descent.arena)
     if not has_converged(best):
+        if best.value < INFINITY:
+            search.cause = OUT_OF_STEPS if search.out_of_steps else NO_CAUSE
         return NOT_CONVERGED
     search.cause, search.value = NO_CAUSE, best.value
     return settle(search)
@@ -184,7 +187,7 @@ cdef inline void keep_descent(void* context) noexcept nogil:
     copy_position(&search.laplace.roots, search.laplace.slots, search.best, descent.at)
     copy(search.information, descent.information, descent.n * descent.n)
     copy(search.last_step, descent.newton.step, descent.n)
-    search.best_is_last = True
+    search.best_is_last, search.out_of_steps = True, descent.out_of_steps
 
 
 cdef inline bint is_separated(const Laplace* laplace) noexcept nogil:

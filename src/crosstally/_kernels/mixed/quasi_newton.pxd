@@ -60,6 +60,7 @@ cdef struct Descent:
     const Arena* arena
     Stopping stopping
     Py_ssize_t n, steps     # parameters; the steps of all descents so far
+    bint out_of_steps       # OUT
     double rounding         # of the value
     Position at, trial
     double value, trial_value
@@ -90,6 +91,7 @@ cdef inline Outcome descend(Descent* descent, double best) noexcept nogil:
     cdef Py_ssize_t step, n = descent.n, secants_left = SECANT_STEPS + 2 * (n - laplace.slots.p)
     cdef double length, gain = INFINITY, final_gain = max(LAST_STEP * descent.stopping.tol, descent.rounding) ** 2 / 2
     cdef bint observed, convex, guess = True
+    descent.out_of_steps = False
     for step in range(descent.stopping.max_iter + 1):
         if turn_weak_terms(&laplace.roots, laplace.slots, descent.at) or not step:
             forget_modes(&laplace.modes)
@@ -112,6 +114,7 @@ cdef inline Outcome descend(Descent* descent, double best) noexcept nogil:
             if convex and gain < final_gain:
                 return Outcome(OK, descent.value)
         if step == descent.stopping.max_iter:
+            descent.out_of_steps = True
             break
         length = search_line(descent, convex)
         descent.steps, secants_left = descent.steps + 1, secants_left - 1
