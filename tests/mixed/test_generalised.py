@@ -10,7 +10,7 @@ from scipy import special, stats
 
 import crosstally as ct
 from crosstally import Status
-from tests.mixed.problems import INVERSE_LINKS, Problem, dense_loglik
+from tests.mixed.problems import INVERSE_LINKS, Problem, dense_loglik, random_problem
 
 FAMILIES = ["binary", "logit", "probit", "cloglog", "poisson", "negative-binomial"]
 
@@ -171,12 +171,28 @@ def test_origin_and_units_change_nothing(kind, origin, unit, singular):
 
 @pytest.mark.parametrize("model", ["poisson", "negative-binomial"])
 @pytest.mark.parametrize("kind", ["intercept", "crossed"])
-@pytest.mark.parametrize("level", [4, 12])
+@pytest.mark.parametrize("level", [4, 9])
 def test_large_counts(model, kind, level):
     problem = simulate(model, kind, level=level)
     result = fit(problem)
     assert result.status == Status.OK
-    assert dense_loglik(problem, result.coef, result.omega, 1, result.theta) == pytest.approx(result.loglik, abs=1e-5)
+    assert dense_loglik(problem, result.coef, result.omega, 1, result.theta) == pytest.approx(result.loglik, abs=1e-6)
+
+
+def test_counts_in_the_millions():
+    problem = simulate("negative-binomial", "none", level=13)
+    result = fit(problem)
+    share = result.theta / (result.theta + result.predict())
+    assert result.loglik == pytest.approx(stats.nbinom.logpmf(problem.data.y, result.theta, share).sum(), abs=1e-5)
+
+
+def test_a_wild_step_from_a_later_start_does_not_fail_the_fit():
+    problem = random_problem(5, 121)
+    counts = "0 0 0 0 0 313 0 1 0 0 0 0 83 0 0 2 1 14 0 0 0 7 5 0 8 8 1 3 1 5 1 0 2 41 2 39"
+    problem.data["y"] = [*map(int, counts.split()), 0, 0, 0, 0, 330, 0, 0, 0, 0, 322, 214, 473, 237, 295, 6, 5, 0]
+    result = fit(problem)
+    assert result.status == Status.OK
+    assert dense_loglik(problem, result.coef, result.omega, 1, np.nan) == pytest.approx(result.loglik, abs=1e-8)
 
 
 def test_groups_of_one_row_and_with_no_events():
