@@ -141,7 +141,7 @@ def test_quadrature_is_the_integral(model, kind):
 @pytest.mark.parametrize("nodes", [1, 2, 3, 7])
 def test_few_nodes_agree_with_the_two_level_kernel(nodes):
     rng = np.random.default_rng(0)
-    events = rng.binomial(6, special.expit(rng.normal(0, 1.2, (20, 1)) + [0, 0.7]))
+    events = rng.binomial(6, special.expit(rng.normal(0, 1.2, (20, 1)) + np.array([0, 0.7])))
     theirs = ct.multilevel_tables(np.stack([events, 6 - events], -1), design=[[1, 0], [1, 1]], random=[0], nodes=nodes)
     data = pd.DataFrame({"y": events.ravel(), "m": 6, "arm": [0, 1] * 20, "a": np.repeat(range(20), 2)})
     ours = ct.mixed_model("y ~ arm + (1 | a)", data, family="binomial", trials="m", nodes=nodes)
