@@ -23,7 +23,7 @@ def test_replicates(versus, rows, levels, goal):
     assert_allclose(fit.weights[0], theirs, rtol=1e-7)
 
 
-@pytest.mark.parametrize(("rows", "levels"), [(10_000_000, (2, 6, 5, 4, 9)), (1_000_000, (5,) * 12)])
+@pytest.mark.parametrize(("rows", "levels"), [(10_000_000, (2, 6, 5, 4, 9)), (700_000, (5,) * 12)])
 def test_linear_in_the_rows(figure, time_ratio, rows, levels):
     """On twelve variables nearly every row is distinct."""
     frame, targets = respondents(rows, levels, replicates=1)

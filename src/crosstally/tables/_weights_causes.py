@@ -52,7 +52,7 @@ def explain_fit(
     labels, sums = sample.labels[first:end][sums > 0] - sample.offsets[:-1], sums[sums > 0]
     scale = sums.sum() if sample.has_shares[own] else 1.0
     margins = [
-        _Margin(target, wanted * scale, np.bincount(codes, sums, len(wanted)), codes)
+        _Margin(target, wanted * scale, np.bincount(codes, sums, len(wanted)).astype(float), codes)
         for target, wanted, codes in zip(sample.margins, totals, labels.T, strict=True)
     ]
     within = "" if bounds == (0, np.inf) else " within the bounds"
