@@ -109,3 +109,15 @@ def test_many_labels_on_few_rows(kind):
     if kind == "rightly infeasible":
         targets["c"][:] = targets["c"].to_numpy()[::-1].copy()
     assert verdict(data, targets, None, ct.rake_weights(data, targets, weights="w", errors="ignore")) == kind
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_bounds_that_fail_by_a_hair(seed):
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame(rng.integers(0, 40, (200, 3)), columns=list("abc")).assign(w=rng.lognormal(0, 2, 200))
+    ratio = np.exp(sum(rng.normal(0, 0.5, 40)[data[name]] for name in "abc")).clip(0.8, 1.3)
+    targets = {name: (data["w"] * ratio).groupby(data[name]).sum() for name in "abc"}
+    assert ct.rake_weights(data, targets, weights="w", bounds=(0.8, 1.3)).status == ct.Status.BOUNDARY
+    failed = ct.rake_weights(data, targets, weights="w", bounds=(0.8 + 1e-6, 1.3 - 1e-6), errors="ignore")
+    assert failed.status == ct.Status.INFEASIBLE
+    assert failed.iterations < 200

@@ -37,6 +37,8 @@ cdef extern from *:
 
 cdef enum:
     MOST_TRIALS = 80  # every second one halves the bracket, which by then is as narrow as rounding allows
+    # Bounds that fail by a hair may never be refuted by a step. After this many the caller asks a linear programme.
+    MOST_STEPS = 120
 
 
 cdef struct Bounds:
@@ -139,7 +141,7 @@ cdef inline lane step_length(const Bounds* bounds, const lane* fitted, const lan
 cdef inline lane rake_within(const Design* d, Bounds* bounds, Information* info, Iterate* it, const lane* seed,
                              lane total, mask live) noexcept nogil:
     """Go on from a fit that has been scaled, and return the status; BOUNDARY where the targets are met."""
-    cdef Py_ssize_t c, label, n_cells = d.n_cells
+    cdef Py_ssize_t c, label, n_steps = 0, n_cells = d.n_cells
     cdef lane error, descent, size, length, codes = splat(<double> BOUNDARY)
     cdef lane* fitted = it.fitted
     cdef mask has_weight, stuck, infeasible = first_lanes(0), failed = first_lanes(0)
@@ -155,7 +157,8 @@ cdef inline lane rake_within(const Design* d, Bounds* bounds, Information* info,
         error = margin_error(d, bounds, it)
         live &= less(splat(it.tol), error)
         it.iterations += ones(live)
-        failed |= live if interrupted(it.arena) else live & less(splat(it.max_iter), it.iterations)
+        n_steps += 1
+        failed |= live if n_steps > MOST_STEPS or interrupted(it.arena) else live & less(splat(it.max_iter), it.iterations)
         live &= ~failed
         if not any_lane(live):
             break
