@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core.batch import Batch
+from .._core.docstrings import with_common_keywords
 from .._core.results import Result, Test
 from .._core.runner import Runner
 from .._core.status import Status
@@ -59,6 +60,7 @@ def response_fingerprint(
     return out.reshape(*np.shape(sizes), kernel.FINGERPRINT_SIZE)
 
 
+@with_common_keywords
 def compare(
     restricted: Result,
     general: Result,

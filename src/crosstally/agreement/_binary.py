@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Sequence
 
 from .._core.checks import check_limit
+from .._core.docstrings import with_common_keywords
 from .._core.records import record
 from .._core.results import Result, Test
 from .._core.runner import Runner
@@ -53,6 +54,7 @@ class Kr20Result(Result):
     _title = "KR-20"
 
 
+@with_common_keywords
 def cochran_q(
     ratings: DataLike | None = None,
     *,
@@ -72,8 +74,6 @@ def cochran_q(
     ----------
     ratings : array_like of shape (..., subjects, raters), or a frame
         0/1 or Boolean. Subjects that lack a rating are dropped.
-    data, subject, rater, value, by, missing
-        For a long frame, as in `fleiss_kappa`.
 
     Returns
     -------
@@ -87,6 +87,10 @@ def cochran_q(
     The test is Cochran's (1950). It equals R's ``friedman.test`` on 0/1 data, and for two raters
     McNemar's test with no continuity correction.
 
+    References
+    ----------
+    Cochran (1950), Biometrika 37, 256-266.
+
     Examples
     --------
     >>> test = ct.cochran_q([[1, 1, 0], [1, 0, 0], [1, 1, 1], [1, 0, 0], [0, 0, 0]])
@@ -98,6 +102,7 @@ def cochran_q(
     return _test("cochran", found, runner)
 
 
+@with_common_keywords
 def kr20(
     ratings: DataLike | None = None,
     *,
@@ -117,8 +122,6 @@ def kr20(
     ----------
     ratings : array_like of shape (..., subjects, raters), or a frame
         0/1 or Boolean, from k raters or test items. Subjects that lack a rating are dropped.
-    data, subject, rater, value, by, missing
-        For a long frame, as in `fleiss_kappa`.
 
     Returns
     -------
@@ -131,6 +134,10 @@ def kr20(
     -----
     The variance is over n, as p q is, so the value is Cronbach's alpha (``raw_alpha`` in R's
     ``psych::alpha``). `icc` with ``form="3,k"`` gives it with an interval, and for any scores.
+
+    References
+    ----------
+    Kuder and Richardson (1937), Psychometrika 2, 151-160.
 
     Examples
     --------
@@ -152,6 +159,7 @@ def kr20(
     )
 
 
+@with_common_keywords
 def bennett_test(
     ratings: DataLike | None = None,
     *,
@@ -174,8 +182,7 @@ def bennett_test(
     ----------
     ratings : array_like of shape (..., subjects, raters, behaviours), or a frame
         0/1 or Boolean. Subjects that lack a rating are dropped. A wide frame holds one behaviour.
-    data, subject, rater, value, by, missing
-        For a long frame, as in `fleiss_kappa`, with a list of columns in `value`, one per behaviour.
+        For a long frame, `value` lists a column per behaviour.
 
     Returns
     -------
@@ -188,6 +195,10 @@ def bennett_test(
     -----
     For two raters and one behaviour this is McNemar's test with no continuity correction. The
     statistic cannot exceed the number of subjects, so the test needs many more of them than df.
+
+    References
+    ----------
+    Bennett (1972), Biometrics 28, 607-612.
 
     Examples
     --------

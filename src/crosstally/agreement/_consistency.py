@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from .._core.batch import Batch
 from .._core.checks import check_choice, check_integer, check_limit, check_number
+from .._core.docstrings import with_common_keywords
 from .._core.records import record
 from .._core.results import Result
 from .._core.runner import Runner
@@ -50,6 +51,7 @@ class ConsistencyResult(Result):
     _title = "Classification consistency"
 
 
+@with_common_keywords
 def classification_consistency(
     scores: ArrayLike | FrameLike,
     n_items: int,
@@ -69,6 +71,7 @@ def classification_consistency(
         Numbers of items right. NaN marks an absent examinee, so groups may differ in size.
         A frame has a row per group, and its index or its columns of text become the `keys`.
     n_items : int
+        The length of the test.
     cut : float
         Mastery is ``scores >= cut``.
     method : {"huynh", "subkoviak", "marshall-haertel"}
@@ -89,6 +92,12 @@ def classification_consistency(
     The methods are those of Huynh (1976), Subkoviak (1976) and Marshall and Haertel (1976). Huynh's
     is summed exactly, with no normal approximation. A negative KR-21 makes Subkoviak's figures too
     high, and gives a `DataWarning` unless ``errors="ignore"``.
+
+    References
+    ----------
+    Huynh (1976), Journal of Educational Measurement 13, 253-264.
+
+    Subkoviak (1976), Journal of Educational Measurement 13, 265-276.
 
     Examples
     --------

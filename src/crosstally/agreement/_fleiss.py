@@ -8,6 +8,7 @@ import numpy as np
 
 from .._core.batch import Batch
 from .._core.checks import check_choice, check_limit
+from .._core.docstrings import with_common_keywords
 from .._core.records import record, shared
 from .._core.results import Result
 from .._core.runner import Runner
@@ -98,6 +99,7 @@ class FleissResult(Result):
         return np.minimum(normal_interval(self.estimate, self.se, level), 1)
 
 
+@with_common_keywords
 def fleiss_kappa(
     ratings: DataLike | None = None,
     *,
@@ -121,16 +123,6 @@ def fleiss_kappa(
         `rater` and `value` are given.
     counts : array_like of shape (..., subjects, categories), a frame, or Tables
         In place of `ratings`: how many raters put each subject in each category.
-    data : frame
-        Another name for `ratings`.
-    subject, rater, value : column names
-        Of a long frame, with a row per rating. Two ratings of a subject by one rater are an error.
-        `subject` alone names the column of a wide frame that is no rater.
-    by : column name or list of them
-        One fit per distinct key.
-    missing : {"drop", "raise"}
-        Whether a missing rating is passed over or refused. In a long frame that is a row with a
-        missing value; the functions that need complete subjects also refuse a subject that lacks a row.
 
     Returns
     -------
@@ -143,6 +135,10 @@ def fleiss_kappa(
     Agreement is averaged over the subjects with two or more ratings, and the categories' shares
     over those with one or more, as in Gwet's irrCAC. `se0` is that of Fleiss, Nee and Landis (1979).
     statsmodels' ``fleiss_kappa`` gives the same estimate, and needs as many ratings of every subject.
+
+    References
+    ----------
+    Fleiss (1971), Psychological Bulletin 76, 378-382.
 
     Examples
     --------

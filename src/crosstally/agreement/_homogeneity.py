@@ -6,6 +6,7 @@ from typing import Any, Literal
 import numpy as np
 
 from .._core.checks import check_choice, check_integer, check_limit
+from .._core.docstrings import with_common_keywords
 from .._core.results import Test
 from .._core.runner import Runner
 from .._core.status import Status
@@ -20,6 +21,7 @@ from ._square_input import read_square
 MAX_CATEGORIES = 2_000
 
 
+@with_common_keywords
 def marginal_homogeneity(
     tables: TablesLike | LabelsLike,
     second: LabelsLike | None = None,
@@ -57,6 +59,14 @@ def marginal_homogeneity(
     Notes
     -----
     statsmodels' ``SquareTable.homogeneity`` gives the same where the rank is k - 1.
+
+    References
+    ----------
+    Stuart (1955), Biometrika 42, 412-416.
+
+    Bhapkar (1966), Journal of the American Statistical Association 61, 228-235.
+
+    Maxwell (1970), British Journal of Psychiatry 116, 651-655.
 
     Examples
     --------

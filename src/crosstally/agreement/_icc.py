@@ -6,6 +6,7 @@ from typing import Any, Literal
 import numpy as np
 
 from .._core.checks import check_choice, check_number
+from .._core.docstrings import with_common_keywords
 from .._core.records import record, shared
 from .._core.results import Result
 from .._core.runner import Runner
@@ -78,6 +79,7 @@ class IccResult(Result):
             return np.stack([_correlation(self.form, bound, raters, error, n, k) for bound in bounds], axis=-1)
 
 
+@with_common_keywords
 def icc(
     ratings: DataLike | None = None,
     *,
@@ -107,8 +109,6 @@ def icc(
         ``"anova"`` takes the mean squares of the complete subjects. In the first model it does not matter who rated,
         and a subject is complete if none has more ratings. ``"reml"`` keeps every rating, and takes variance
         components: raters are absent, random or fixed, and k is the mean number of ratings.
-    data, subject, rater, value, by, missing
-        For a long frame, as in `fleiss_kappa`.
 
     Returns
     -------
@@ -121,6 +121,10 @@ def icc(
     Notes
     -----
     The values are those of R's ``psych::ICC(lmer = FALSE)``. Under REML the variances are lme4's.
+
+    References
+    ----------
+    Shrout and Fleiss (1979), Psychological Bulletin 86, 420-428.
 
     Examples
     --------

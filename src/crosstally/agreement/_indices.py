@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._core.docstrings import with_common_keywords
 from .._core.records import record, shared
 from .._core.results import Result, Test
 from .._core.runner import Runner
@@ -83,6 +84,7 @@ class AgreementIndicesResult(Result):
         return columns | {f"conditional_kappa_{x}": self.conditional_kappa[..., i][()] for i, x in enumerate(labels)}
 
 
+@with_common_keywords
 def agreement_indices(
     tables: TablesLike | LabelsLike,
     second: LabelsLike | None = None,
@@ -112,6 +114,16 @@ def agreement_indices(
     -----
     Chapter 2 of Towstopiat (1981), *Multivariate Measure of Agreement*, reviews these indices, AC1
     aside. Its chance disagreement is divided by the total, where it should be by the total squared.
+
+    References
+    ----------
+    Scott (1955), Public Opinion Quarterly 19.
+
+    Light (1971), Psychological Bulletin 76, 365-377.
+
+    Harris and Lahey (1978), Journal of Applied Behavior Analysis 11, 523-527.
+
+    Gwet (2014), Handbook of Inter-Rater Reliability, 4th edition.
 
     Examples
     --------

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core.checks import check_choice
+from .._core.docstrings import with_common_keywords
 from .._core.records import record, shared
 from .._core.results import Result
 from .._core.runner import Runner
@@ -93,6 +94,7 @@ class KappaResult(Result):
         return small_sample_notes(n, expected)
 
 
+@with_common_keywords
 def kappa(
     tables: TablesLike | LabelsLike,
     second: LabelsLike | None = None,
@@ -134,6 +136,14 @@ def kappa(
     -----
     The standard errors are those of Fleiss, Cohen and Everitt (1969). R's ``vcd::Kappa`` gives the
     same `se`, but tests with it, and always takes distances from positions.
+
+    References
+    ----------
+    Cohen (1960), Educational and Psychological Measurement 20, 37-46.
+
+    Cohen (1968), Psychological Bulletin 70, 213-230: weights.
+
+    Fleiss, Cohen and Everitt (1969), Psychological Bulletin 72, 323-327.
 
     Examples
     --------

@@ -7,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from .._core.checks import check_choice
+from .._core.docstrings import with_common_keywords
 from .._core.records import record
 from .._core.results import Result
 from .._core.runner import Runner
@@ -43,6 +44,7 @@ class AlphaResult(Result):
         return np.minimum(normal_interval(self.estimate, self.se, level), 1)
 
 
+@with_common_keywords
 def krippendorff_alpha(
     ratings: DataLike | None = None,
     *,
@@ -67,8 +69,6 @@ def krippendorff_alpha(
         The distance between x and y: 1 if they differ, the squared difference of their mid-ranks,
         ``(x - y)**2``, or ``((x - y) / (x + y))**2``. Ordinal labels should be numbers, dates or an
         ordered categorical; others are taken in sorted order, with a warning.
-    data, subject, rater, value, by, missing
-        For a long frame, as in `fleiss_kappa`.
 
     Returns
     -------
@@ -82,6 +82,10 @@ def krippendorff_alpha(
     The estimate is that of the ``krippendorff`` package, which takes raters in rows. The jackknife
     equals refitting without each subject, new mid-ranks included. Memory follows the ratings at
     every level; at the ratio level, time grows with the square of a fit's distinct values.
+
+    References
+    ----------
+    Krippendorff (2011), Computing Krippendorff's Alpha-Reliability.
 
     Examples
     --------

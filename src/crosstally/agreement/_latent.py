@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from .._core.batch import Batch
 from .._core.checks import check_choice, check_integer, check_iteration, check_limit
+from .._core.docstrings import with_common_keywords
 from .._core.runner import Runner
 from .._core.status import Status, warn
 from .._core.types import By, Codes, DataLike, Errors, Floats, FrameLike, Indices, Missing, Progress, TablesLike
@@ -29,6 +30,7 @@ MAX_STARTS = 1_000_000
 FixedItem = ArrayLike | FrameLike | None
 
 
+@with_common_keywords
 def latent_class(
     tables: TablesLike | None = None,
     n_classes: int | None = None,
@@ -56,6 +58,7 @@ def latent_class(
     tables : array_like of shape (..., *shape), or Tables
         Counts, with an axis per item. With `items`, `weights` or `by` it is a frame instead, as in `responses`.
     n_classes : int
+        The number of latent classes.
     responses : array_like of shape (..., subjects, items), or a frame with a column per item
         In place of `tables`: labels, with NaN, None or blank text for no answer, which is taken as
         missing at random.
@@ -96,6 +99,10 @@ def latent_class(
     probabilities give one fit: `identified` is then false, with a warning unless ``errors="ignore"``.
     poLCA counts all 14. With `responses`, a fit's parameters are those of the answers that occur in
     it; an answer that only other fits of the batch have gets probability 0.
+
+    References
+    ----------
+    Goodman (1974), Biometrika 61, 215-231.
 
     Examples
     --------

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._core.batch import Batch
 from .._core.checks import check_limit
+from .._core.docstrings import with_common_keywords
 from .._core.partition import PARTITION
 from .._core.records import record, shared
 from .._core.results import Result
@@ -129,6 +130,7 @@ class LightResult(Result):
         return np.clip(normal_interval(self.estimate, self.se, level), -1, 1)
 
 
+@with_common_keywords
 def light_kappa(
     ratings: DataLike | None = None,
     *,
@@ -148,8 +150,6 @@ def light_kappa(
     ----------
     ratings : array_like of shape (..., subjects, raters), or a frame
         Labels, with NaN or None for no rating.
-    data, subject, rater, value, by, missing
-        For a long frame, as in `fleiss_kappa`.
 
     Returns
     -------
@@ -163,6 +163,10 @@ def light_kappa(
     The measure is Light's (1971); ``psych::cohen.kappa`` gives it as ``av.kappa``. The jackknife runs
     over the subjects with two or more ratings. Pairs that share few subjects count as much as any
     other, so prefer `fleiss_kappa` or `krippendorff_alpha` where raters seldom meet.
+
+    References
+    ----------
+    Light (1971), Psychological Bulletin 76, 365-377.
 
     Examples
     --------

@@ -5,6 +5,7 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 
 from .._core.checks import check_limit
+from .._core.docstrings import with_common_keywords
 from .._core.records import record
 from .._core.runner import Runner
 from .._core.status import Status
@@ -38,6 +39,7 @@ class ObserverManovaResult(ManovaTest):
     _title = "Observers' MANOVA"
 
 
+@with_common_keywords
 def observer_manova(
     ratings: DataLike | None = None,
     *,
@@ -57,8 +59,7 @@ def observer_manova(
     ----------
     ratings : array_like of shape (..., subjects, raters, behaviours), or a frame
         Scores. Subjects that lack one are dropped. A wide frame holds one behaviour.
-    data, subject, rater, value, by, missing
-        For a long frame, as in `fleiss_kappa`, with a list of columns in `value`, one per behaviour.
+        For a long frame, `value` lists a column per behaviour.
 
     Returns
     -------
@@ -71,6 +72,10 @@ def observer_manova(
     The test is Fleiss's (1966), as Towstopiat (1981), *Multivariate Measure of Agreement*, reviews it. It is the
     raters' line of R's ``summary(manova(scores ~ subject + rater), test = "Wilks")``. For one behaviour it is
     the F of the two-way analysis of variance. `bennett_test` asks the same of 0/1 ratings.
+
+    References
+    ----------
+    Fleiss (1966), Journal of the American Statistical Association 61, 403-412.
 
     Examples
     --------

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._core.checks import check_choice, check_flag, check_iteration, check_number
+from .._core.docstrings import with_common_keywords
 from .._core.records import record, shared
 from .._core.results import Result, Test
 from .._core.runner import Runner
@@ -171,6 +172,7 @@ class AgreementModelResult(Result):
         return cell_axes(self.levels, self._table_shape)
 
 
+@with_common_keywords
 def agreement_model(
     tables: TablesLike,
     model: ChanceModel | Literal["auto"] | None = None,
@@ -218,7 +220,6 @@ def agreement_model(
         Of those draws.
     tol : float
         The relative error allowed in each margin of the chance class.
-    max_iter : int
 
     Returns
     -------
@@ -232,6 +233,12 @@ def agreement_model(
     then taken, so perfect agreement has probability 1 and the status ``BOUNDARY``.
 
     The model is Bergan's, as set out in Towstopiat (1981), *Multivariate Measure of Agreement*.
+
+    References
+    ----------
+    Bergan (1980), Measuring observer agreement using the quasi-independence concept.
+
+    Bergan (1980), A quasi-equiprobability model for measuring observer agreement.
 
     Examples
     --------

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from .._core.batch import Batch
 from .._core.checks import check_choice, check_limit
+from .._core.docstrings import with_common_keywords
 from .._core.records import record, shared
 from .._core.results import Result
 from .._core.runner import Runner
@@ -69,6 +70,7 @@ class MultiraterResult(Result):
         return _NAMES[self.chance] + ", weighted" * self._weighted
 
 
+@with_common_keywords
 def multirater_kappa(
     ratings: DataLike | None = None,
     *,
@@ -100,8 +102,6 @@ def multirater_kappa(
     levels : list, optional
         The categories, in their order. By default a fit has those that it uses; the last two models of chance
         depend on their number.
-    data, subject, rater, value, by, missing
-        For a frame, as in `fleiss_kappa`.
 
     Returns
     -------

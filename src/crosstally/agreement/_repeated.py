@@ -6,6 +6,7 @@ import numpy as np
 
 from .._core.batch import Batch
 from .._core.checks import check_choice, check_integer, check_iteration, check_number
+from .._core.docstrings import with_common_keywords
 from .._core.records import record, shared
 from .._core.results import Result, Test
 from .._core.runner import Runner
@@ -111,6 +112,7 @@ class RepeatedAgreementResult(Result):
         return super()._row_columns() | own
 
 
+@with_common_keywords
 def repeated_agreement(
     tables: TablesLike,
     model: ChanceModel | None = None,
@@ -142,6 +144,7 @@ def repeated_agreement(
         and adds up G2. ``"wls"`` is Grizzle-Starmer-Koch weighted least squares on the margins: on
         their proportions under quasi-equiprobability, and otherwise on their logs.
     occasions, raters : int
+        How many there are of each.
     agree, systematic : Boolean array_like or frame, or a list of cells, optional
         The cells of one occasion's table, which has an axis per rater, that are classes of agreement (by default
         the diagonal) and of systematic disagreement, as in `agreement_model`. They hold on every occasion.
@@ -167,6 +170,12 @@ def repeated_agreement(
 
     The models are those of Towstopiat (1981), *Multivariate Measure of Agreement*, chapter 4. Its
     closed-form fit, and its claim that the margins' G2 add up to the joint one, are approximations.
+
+    References
+    ----------
+    Towstopiat (1981), Multivariate Measure of Agreement.
+
+    Koch, Landis, Freeman, Freeman and Lehnen (1977), Biometrics 33, 133-158.
 
     Examples
     --------

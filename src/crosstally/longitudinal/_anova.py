@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 from .._core.checks import check_choice
+from .._core.docstrings import with_common_keywords
 from .._core.runner import Runner
 from .._core.status import Status
 from .._core.types import By, ColumnLike, ColumnName, DataLike, Errors, Floats, FrameLike, Missing, Progress
@@ -17,6 +18,7 @@ _SUMMARY = np.dtype(anova.SUMMARY_FIELDS)
 _PVALUES = ("pvalue", "pvalue_gg", "pvalue_hf", "pvalue_conservative")
 
 
+@with_common_keywords
 def repeated_anova(
     y: DataLike | None = None,
     between: ColumnLike | None = None,
@@ -49,8 +51,6 @@ def repeated_anova(
         The response, and who was measured.
     within : column or list of columns
         Which measure it is.
-    by : column or list of columns, optional
-        One fit per key.
     missing : {"drop", "raise"}
         What to do about a missing value.
 

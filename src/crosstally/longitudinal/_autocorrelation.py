@@ -8,6 +8,7 @@ import numpy as np
 
 from .._core.batch import Batch
 from .._core.checks import check_choice, check_integer, check_limit
+from .._core.docstrings import with_common_keywords
 from .._core.records import record, shared
 from .._core.results import Result, Test
 from .._core.runner import Runner
@@ -84,6 +85,7 @@ class AutocorrelationResult(Result):
         return dataclasses.replace(part, _codes=part._codes[..., :width], **trimmed)
 
 
+@with_common_keywords
 def residual_autocorrelation(
     fit: MarginalResult,
     max_lag: int = 3,
@@ -100,6 +102,7 @@ def residual_autocorrelation(
     fit : result of `gee` or `working_likelihood`
         Lags count its waves, so no subject may have two rows in one.
     max_lag : int
+        The longest lag.
     method : {"regression", "acf"}
         The slope through the origin of each residual on the one that many waves before; or the sum
         of their products about the subject's mean, over the sum of all its squares.

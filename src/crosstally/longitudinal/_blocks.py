@@ -7,6 +7,7 @@ import numpy as np
 
 from .._core.batch import Batch
 from .._core.checks import check_choice, check_integer
+from .._core.docstrings import with_common_keywords
 from .._core.runner import Runner
 from .._core.status import Status
 from .._core.types import DataLike, Errors, Floats, Progress
@@ -14,6 +15,7 @@ from .._input.arrays import as_floats, batch_positions, broadcast_batches, flatt
 from .._kernels import smoothing
 
 
+@with_common_keywords
 def block_proportions(
     y: DataLike,
     size: int,

@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 
 from .._core.checks import check_choice, check_flag, check_iteration, check_limit, check_number
+from .._core.docstrings import with_common_keywords
 from .._core.runner import Runner
 from .._core.types import By, ColumnLike, DataLike, Errors, FormulaLike, Hypothesis, Inference, Missing, Progress
 from .._inference.small_samples import check_inference
@@ -40,6 +41,7 @@ _RANGES = {
 }
 
 
+@with_common_keywords
 def gee(
     formula: FormulaLike,
     data: DataLike | None = None,
@@ -122,12 +124,8 @@ def gee(
         Fit under ``L @ coef = b``.
     responses : list of columns, array_like of shape (fits, rows), or frame of fits by rows, optional
         Many responses on one design, with a formula that has no left side.
-    by : column or list of columns, optional
-        One fit per key.
-    missing : {"drop", "raise"}
     tol : float
         The fit ends when a step would move the means by less than this share of a typical residual.
-    max_iter : int
 
     Returns
     -------

@@ -6,12 +6,14 @@ import numpy as np
 
 from .._core.batch import Batch
 from .._core.checks import check_integer, check_number
+from .._core.docstrings import with_common_keywords
 from .._core.runner import Runner
 from .._core.types import DataLike, Errors, Floats, Progress
 from .._input.arrays import as_floats, batch_positions, broadcast_batches, flatten_batch, has_labels
 from .._kernels import smoothing
 
 
+@with_common_keywords
 def lowess(
     x: DataLike,
     y: DataLike,

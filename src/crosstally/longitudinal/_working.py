@@ -5,6 +5,7 @@ from typing import Literal
 import numpy as np
 
 from .._core.checks import check_choice, check_integer, check_iteration
+from .._core.docstrings import with_common_keywords
 from .._core.records import record, shared
 from .._core.runner import Runner
 from .._core.types import By, ColumnLike, DataLike, Errors, FormulaLike, Hypothesis, Missing, PerFit, Progress
@@ -59,6 +60,7 @@ class WorkingLikelihoodResult(MarginalResult):
         return f"binomial, logit link, {chain}, {self.covariance} covariance{information}"
 
 
+@with_common_keywords
 def working_likelihood(
     formula: FormulaLike,
     data: DataLike | None = None,
@@ -81,7 +83,7 @@ def working_likelihood(
 
     Parameters
     ----------
-    formula, data, groups, time, constraints, by, missing, tol, max_iter
+    formula, data, groups, time, constraints, tol
         As in `gee`. The response is 0 or 1, and covariates may vary in time. There is no offset.
     order : {0, 1}
         0 treats the rows as independent. 1 takes each series as a Markov chain in which rows d waves
@@ -90,7 +92,7 @@ def working_likelihood(
         Chooses `cov` and `rho_se`: the sandwich, or the inverse of the information.
     information : {"observed", "expected"}
         The latter is Fisher's under the working chain, averaged over each row's previous response, as in
-        Graham's thesis. At order 0 the two are the same.
+        Graham (1991). At order 0 the two are the same.
 
     Returns
     -------

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from .._core.checks import check_choice, check_integer, check_iteration
+from .._core.docstrings import with_common_keywords
 from .._core.runner import Runner
 from .._core.types import (
     By,
@@ -37,6 +38,7 @@ LINKS = {
 }
 
 
+@with_common_keywords
 def mixed_model(
     formula: FormulaLike,
     data: DataLike | None = None,
@@ -73,6 +75,7 @@ def mixed_model(
         has a variance of its own and no covariance. It may hold ``offset(...)``, and ``cbind(successes, failures)``
         on its left. With no random term the fit is the plain model, which also takes ``(y, X)`` arrays.
     data : frame
+        A row per observation.
     family : {"gaussian", "binomial", "poisson", "negative-binomial"}
         The negative binomial's variance is ``mu + mu**2 / theta``.
     link : str, optional
@@ -98,9 +101,6 @@ def mixed_model(
         One fit for each, with a formula that has no left side. A NaN drops its row from that fit alone.
     constraints : matrix L, pair (L, b), or str, optional
         Fit under ``L @ coef = b``.
-    by : column or list of columns, optional
-        One fit per key.
-    missing : {"drop", "raise"}
     tol : float
         The search ends with a Newton step below this.
     max_iter : int

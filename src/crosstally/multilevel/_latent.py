@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._core.checks import check_iteration, check_limit
+from .._core.docstrings import with_common_keywords
 from .._core.results import Result
 from .._core.runner import Runner
 from .._core.status import Status
@@ -28,6 +29,7 @@ _CAUSES = {
 }
 
 
+@with_common_keywords
 def latent_regression(
     outcome: DataLike | str,
     estimates: Result | DataLike | str,

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from .._core.batch import Batch
 from .._core.checks import check_choice, check_iteration
+from .._core.docstrings import with_common_keywords
 from .._core.runner import Runner
 from .._core.status import Status
 from .._core.types import Errors, Flags, Floats, FrameLike, Hypothesis, Inference, Progress, Shape
@@ -21,6 +22,7 @@ from ._structure import CovarianceLike, CovariatesLike, read_structure
 _INVALID = "y is infinite, variance is not positive definite, or design or covariates is not finite where y is present"
 
 
+@with_common_keywords
 def multilevel_linear(
     y: ArrayLike | FrameLike | Sequence[FrameLike],
     variance: ArrayLike | FrameLike | Sequence[FrameLike] | None,

@@ -6,6 +6,7 @@ from typing import Any, Literal
 import numpy as np
 
 from .._core.checks import check_choice, check_iteration, check_limit
+from .._core.docstrings import with_common_keywords
 from .._core.results import Result
 from .._core.runner import Runner
 from .._core.status import Status, warn
@@ -41,6 +42,7 @@ MAX_GROUP_MOMENTS = 10_000_000
 _INVALID = "variances holds a value that is not positive, or estimates, variances or X an infinite one"
 
 
+@with_common_keywords
 def empirical_bayes(
     estimates: Result | DataLike | str,
     variances: DataLike | str | None = None,

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core.checks import check_choice, check_integer, check_iteration, check_limit
+from .._core.docstrings import with_common_keywords
 from .._core.runner import Runner
 from .._core.status import Status
 from .._core.types import Errors, Floats, FrameLike, Hypothesis, Inference, Progress, TablesLike
@@ -24,6 +25,7 @@ from ._structure import CovarianceLike, CovariatesLike, Structure, read_structur
 _INVALID = "tables holds a negative, infinite or NaN count, or design or covariates is not finite"
 
 
+@with_common_keywords
 def multilevel_tables(
     tables: TablesLike,
     design: ArrayLike | FrameLike | None = None,

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._core.docstrings import with_common_keywords
 from .._core.records import record, shared
 from .._core.results import Result
 from .._core.runner import Runner
@@ -54,6 +55,7 @@ class LagStatisticsResult(Result):
         return self._axes
 
 
+@with_common_keywords
 def lag_statistics(
     tables: TablesLike,
     *,
@@ -82,6 +84,10 @@ def lag_statistics(
     With no cell excluded, `adjusted_residual` equals `allison_liker_z`, and ``stdres`` of R's
     ``chisq.test``. Only it and `expected` allow for structural zeros. Dagne, Howe, Brown and Muthén
     (2002) show that the z scores grow with an episode's length, and prefer the log odds ratio.
+
+    References
+    ----------
+    Dagne, Howe, Brown and Muthén (2002), on empirical Bayes models of behaviour sequences.
 
     Examples
     --------

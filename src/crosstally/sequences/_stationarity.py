@@ -8,6 +8,7 @@ import numpy as np
 
 from .._core.batch import Batch
 from .._core.checks import check_iteration
+from .._core.docstrings import with_common_keywords
 from .._core.keys import Units
 from .._core.records import record, shared
 from .._core.results import Result, Test
@@ -79,6 +80,7 @@ class StationarityResult(Result):
         return {name: getattr(self.per_episode, name) for name in ("statistic", "df", "pvalue")}
 
 
+@with_common_keywords
 def stationarity(
     tables: TablesLike,
     *,
@@ -113,6 +115,10 @@ def stationarity(
     `per_episode` is the log-linear model in which part and consequent are independent given the
     antecedent. Its `df` counts only the parts and consequents that an antecedent occurs with; a fitted
     zero is ``BOUNDARY``. The multilevel test follows Dagne, Howe, Brown and Muthén (2002).
+
+    References
+    ----------
+    Dagne, Howe, Brown and Muthén (2002), on empirical Bayes models of behaviour sequences.
 
     Examples
     --------

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._core.checks import check_choice, check_flag, check_integer
+from .._core.docstrings import with_common_keywords
 from .._core.runner import Runner
 from .._core.types import By, ColumnName, DataLike, Errors, Indices, LabelsLike, Missing, Progress, per_fit
 from .._input.frames import refuse_missing
@@ -20,6 +21,7 @@ _DIRECT_BELOW = 4096
 _DIRECT_TYPES = tuple(map(np.dtype, ("int8", "uint8", "int16", "int32", "int64")))
 
 
+@with_common_keywords
 def transitions(
     data: DataLike,
     code: ColumnName | None = None,
@@ -61,6 +63,8 @@ def transitions(
         The codes, in their order; any other is an error. By default those that occur, sorted, or a categorical's.
     missing : {"drop", "raise"}
         "raise" refuses a missing code, time or key.
+    errors : {"warn", "raise", "ignore"}
+        As in other functions. Counting cannot fail, so it has no effect.
 
     Returns
     -------

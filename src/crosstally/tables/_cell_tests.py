@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 from .._core.checks import check_iteration, check_limit
+from .._core.docstrings import with_common_keywords
 from .._core.results import Test
 from .._core.runner import Runner
 from .._core.status import Status
@@ -18,6 +19,7 @@ from ._loglinear import fit_tables, read_problem
 MAX_TESTED_CELLS = 250_000
 
 
+@with_common_keywords
 def cell_tests(
     tables: TablesLike,
     model: ModelLike = "independence",
@@ -52,6 +54,10 @@ def cell_tests(
     -----
     The p-values are not adjusted for the number of cells. The sign of a departure is that of the
     cell's residual in `loglinear`.
+
+    References
+    ----------
+    Bishop, Fienberg and Holland (1975), Discrete Multivariate Analysis: Theory and Practice.
 
     Examples
     --------

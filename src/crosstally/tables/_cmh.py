@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 
 from .._core.checks import check_choice, check_limit
+from .._core.docstrings import with_common_keywords
 from .._core.results import Test
 from .._core.runner import Runner
 from .._core.status import Status
@@ -20,6 +21,7 @@ from ._zeros import included_counts
 MAX_CONTRASTS = 2_000
 
 
+@with_common_keywords
 def cmh_test(
     tables: TablesLike,
     *,
@@ -49,6 +51,10 @@ def cmh_test(
     -----
     The tests are those of Landis, Heyman and Koch (1978). The general one is R's ``mantelhaen.test`` with
     ``correct=FALSE``, which has the strata last.
+
+    References
+    ----------
+    Landis, Heyman and Koch (1978), International Statistical Review 46, 237-254.
 
     Examples
     --------

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core.checks import check_integer, check_iteration
+from .._core.docstrings import with_common_keywords
 from .._core.runner import Runner
 from .._core.types import (
     Codes,
@@ -36,6 +37,7 @@ from ._loglinear_result import has_exact_test
 _NOT_WHOLE = f"{INVALID_COUNTS}, or the counts of an exact test are not whole or pass {exact.MAX_TOTAL:,} in all"
 
 
+@with_common_keywords
 def loglinear(
     tables: TablesLike,
     model: ModelLike = "independence",
@@ -77,7 +79,6 @@ def loglinear(
         The exact p-value is (1 + count) / (1 + n_draws), counting the random tables whose G2 is at least as large.
     tol : float
         The relative error allowed in each fitted margin.
-    max_iter : int
 
     Returns
     -------
@@ -90,6 +91,10 @@ def loglinear(
     Zeros in a table can force further cells to zero although no margin is empty. Those cells are found
     exactly, and `df` counts neither them nor the parameters that they leave undetermined. R's ``loglin``
     and ``glm`` return small positive values there, with the df of a table that has no zeros.
+
+    References
+    ----------
+    Bishop, Fienberg and Holland (1975), Discrete Multivariate Analysis: Theory and Practice.
 
     Examples
     --------

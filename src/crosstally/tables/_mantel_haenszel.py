@@ -7,6 +7,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from .._core.checks import check_choice
+from .._core.docstrings import with_common_keywords
 from .._core.records import record, shared
 from .._core.results import Result, Test
 from .._core.runner import Runner
@@ -61,6 +62,7 @@ class MantelHaenszelResult(Result):
         return normal_interval(self.estimate, self.se, level)
 
 
+@with_common_keywords
 def mantel_haenszel(
     tables: TablesLike,
     *,
@@ -94,6 +96,18 @@ def mantel_haenszel(
     Notes
     -----
     `test` is R's ``mantelhaen.test`` with ``correct=FALSE``. The risks are metafor's ``rma.mh`` with ``add=0``.
+
+    References
+    ----------
+    Mantel and Haenszel (1959), Journal of the National Cancer Institute 22, 719-748.
+
+    Robins, Breslow and Greenland (1986), Biometrics 42, 311-323: `se` of the odds ratio.
+
+    Greenland and Robins (1985), Biometrics 41, 55-68: `se` of the risk ratio.
+
+    Sato (1989), Biometrics 45, 1323-1324: `se` of the risk difference.
+
+    Tarone (1985), Biometrika 72, 91-95: `homogeneity`.
 
     Examples
     --------

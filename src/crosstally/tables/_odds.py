@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .._core.docstrings import with_common_keywords
 from .._core.records import record
 from .._core.runner import Runner
 from .._core.status import Status, warn
@@ -30,6 +31,7 @@ class LogOddsRatioResult(TableEffect):
     _title = "Log odds ratio"
 
 
+@with_common_keywords
 def log_odds_ratio(
     tables: TablesLike,
     *,
@@ -62,6 +64,10 @@ def log_odds_ratio(
     Notes
     -----
     metafor's ``escalc`` adds to zero tables by default; ours is its ``to="all"``.
+
+    References
+    ----------
+    Woolf (1955), Annals of Human Genetics 19, 251-253.
 
     Examples
     --------

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._core.batch import Batch
 from .._core.checks import check_iteration
+from .._core.docstrings import with_common_keywords
 from .._core.records import record, shared
 from .._core.results import Result
 from .._core.runner import Runner
@@ -66,6 +67,7 @@ class _Target(NamedTuple):
         return self.values.sum(tuple(i - len(self.axes) for i, axis in enumerate(self.axes) if axis not in axes))
 
 
+@with_common_keywords
 def rake(
     seed: TablesLike,
     targets: Mapping[Any, TablesLike],
@@ -94,7 +96,6 @@ def rake(
     tol : float
         The relative error allowed in a margin. Targets whose totals differ by more contradict each other,
         so rounded or single-precision targets need a larger `tol`.
-    max_iter : int
 
     Returns
     -------
@@ -107,6 +108,10 @@ def rake(
     -----
     R's ``loglin(start=)`` gives the same table where the status is ``OK``. In the other two cases it
     returns its last iterate.
+
+    References
+    ----------
+    Deming and Stephan (1940), Annals of Mathematical Statistics 11, 427-444.
 
     Examples
     --------

@@ -4,6 +4,7 @@ from collections.abc import Hashable
 from functools import partial
 from typing import TypeVar
 
+from .._core.docstrings import with_common_keywords
 from .._core.records import record, shared
 from .._core.runner import Runner
 from .._core.status import Status
@@ -48,6 +49,7 @@ class RiskDifferenceResult(_RiskResult):
     _title = "Risk difference"
 
 
+@with_common_keywords
 def log_risk_ratio(
     tables: TablesLike,
     *,
@@ -82,6 +84,10 @@ def log_risk_ratio(
     -----
     With the defaults this is metafor's ``escalc("RR")``.
 
+    References
+    ----------
+    Rothman, Greenland and Lash (2008), Modern Epidemiology, 3rd edition.
+
     Examples
     --------
     >>> np.exp(ct.log_risk_ratio([[10, 90], [20, 80]]).estimate).round(3).item()
@@ -92,6 +98,7 @@ def log_risk_ratio(
     )
 
 
+@with_common_keywords
 def risk_difference(
     tables: TablesLike,
     *,
@@ -118,6 +125,10 @@ def risk_difference(
     Notes
     -----
     This is metafor's ``escalc("RD", add = 0)``.
+
+    References
+    ----------
+    Rothman, Greenland and Lash (2008), Modern Epidemiology, 3rd edition.
 
     Examples
     --------

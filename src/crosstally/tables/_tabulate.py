@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._core.docstrings import with_common_keywords
 from .._core.runner import Runner
 from .._core.status import Status
 from .._core.types import By, Errors, Floats, FrameLike, Indices, Missing, Progress, per_fit
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from .._input.labels import Labels
 
 
+@with_common_keywords
 def tabulate(
     data: FrameLike,
     columns: Hashable | Sequence[Hashable],
@@ -36,6 +38,7 @@ def tabulate(
     Parameters
     ----------
     data : pandas, Polars or Arrow frame
+        A row per subject, or with `weights` per group of them.
     columns : list of column names
         One per axis of the table.
     by : column name, or list of them

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._core.batch import Batch
 from .._core.checks import check_iteration, check_limit
+from .._core.docstrings import with_common_keywords
 from .._core.records import record, shared
 from .._core.results import Result
 from .._core.runner import Runner
@@ -87,6 +88,7 @@ class RakeWeightsResult(Result):
         return super()._selected_fields(index) | {"_is_part": True}
 
 
+@with_common_keywords
 def rake_weights(
     data: FrameLike,
     targets: Mapping[Any, TablesLike],
@@ -109,6 +111,7 @@ def rake_weights(
     Parameters
     ----------
     data : pandas, Polars or Arrow frame
+        A row per respondent.
     targets : dict
         From a column, or a tuple of columns, to its totals by label: a dict, a Series, or a frame of labels and
         totals. Under `by` they serve every key, or hold the keys too, as a frame of keys by labels does. If every
@@ -123,7 +126,6 @@ def rake_weights(
         One fit per distinct key. It does not go with a list of `weights`.
     tol : float
         The relative error allowed in a margin. Targets whose totals differ by more contradict each other.
-    max_iter : int
     missing : {"drop", "raise"}
         What to do with a row that lacks a label or a starting weight.
 
@@ -136,6 +138,12 @@ def rake_weights(
     Notes
     -----
     These are the weights of ``calibrate(calfun="raking", bounds=)`` in R's survey (Deville and Sarndal, 1992).
+
+    References
+    ----------
+    Deming and Stephan (1940), Annals of Mathematical Statistics 11, 427-444.
+
+    Deville, Särndal and Sautory (1993), Journal of the American Statistical Association 88, 1013-1020.
 
     Examples
     --------

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core.checks import check_limit
+from .._core.docstrings import with_common_keywords
 from .._core.records import record, shared
 from .._core.results import Test
 from .._core.runner import Runner
@@ -75,6 +76,7 @@ class WlsResult(RegressionResult):
         return self._response
 
 
+@with_common_keywords
 def wls(
     counts: TablesLike,
     response: ResponseLike = "logit",
@@ -128,6 +130,10 @@ def wls(
     Notes
     -----
     The method is that of Grizzle, Starmer and Koch (1969).
+
+    References
+    ----------
+    Grizzle, Starmer and Koch (1969), Biometrics 25, 489-504.
 
     Examples
     --------

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._core.batch import Batch
 from .._core.checks import check_flag, check_integer, check_limit
+from .._core.docstrings import with_common_keywords
 from .._core.records import record, shared
 from .._core.results import Result
 from .._core.runner import Runner
@@ -58,6 +59,7 @@ class AllocationResult(Result):
         return self._axes
 
 
+@with_common_keywords
 def design_variance(
     variance: DataLike,
     counts: DataLike,
@@ -111,6 +113,7 @@ def design_variance(
     return per_fit(out.reshape(batch.shape))
 
 
+@with_common_keywords
 def allocate(
     variance: DataLike,
     cost: DataLike,

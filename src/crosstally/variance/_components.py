@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Literal
 
 from .._core.checks import check_choice, check_flag, check_integer, check_iteration
+from .._core.docstrings import with_common_keywords
 from .._core.runner import Runner
 from .._core.types import (
     By,
@@ -23,6 +24,7 @@ from .._kernels import reml
 from ._result import VarianceComponentsResult
 
 
+@with_common_keywords
 def variance_components(
     formula: FormulaLike,
     data: DataLike | None = None,
@@ -76,11 +78,8 @@ def variance_components(
         Fit under ``L @ coef = b``.
     responses : list of columns, array_like of shape (fits, rows), or pandas frame, optional
         One fit for each, with a formula that has no left side. A NaN drops its row from that fit alone.
-    by : column or list of columns, optional
-        One fit per key.
     min_rows : int, optional
         A fit with fewer rows is ``TOO_FEW``.
-    missing : {"drop", "raise"}
     tol : float
         The search ends with a Newton step below this, in standard errors or relative to each variance.
     max_iter : int
