@@ -56,7 +56,9 @@ class Batch:
 
     def statuses(self) -> Codes:
         """A fit counts as failed until its kernel says otherwise."""
-        return np.full(self.size, _UNFINISHED, np.uint8)
+        status = np.empty(self.size, np.uint8)
+        status.fill(_UNFINISHED)
+        return status
 
     def build(self, cls: type[R], status: Codes, /, **fields: Any) -> R:
         """Make a record or a nested result from flat outputs, which it takes over.
@@ -66,7 +68,10 @@ class Batch:
         """
         failed = (status > _LAST_GOOD).nonzero()[0]
         common = cls._shared
-        fields = {name: value if name in common else self._shape(value, failed) for name, value in fields.items()}
+        fields = {
+            name: value if value is None or name in common else self._shape(value, failed)
+            for name, value in fields.items()
+        }
         if issubclass(cls, Result):
             fields.update(
                 status=status.reshape(self.shape), keys=self.keys, n_unkeyed=self.n_unkeyed, _units=self.units

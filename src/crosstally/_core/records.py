@@ -11,6 +11,8 @@ T = TypeVar("T")
 #: The layout of a pickled record. Raise it when a release changes a stored field, and see `Record._upgrade`.
 FORMAT = 2
 
+_HOLD_ARRAYS = (np.ndarray, tuple, dict)
+
 
 def shared(*, default: Any = dataclasses.MISSING) -> Any:
     """Mark a field as common to all fits: it has no batch axes, and indexing leaves it alone."""
@@ -58,13 +60,16 @@ def _apply(function: Callable[[Any], Any], value: Any) -> Any:
 
 
 def _freeze(value: Any) -> Any:
-    if not isinstance(value, np.ndarray):
+    if isinstance(value, np.ndarray):
+        value = value[()]  # a view, or with no axes a scalar
+        if isinstance(value, np.ndarray):
+            value.setflags(write=False)
         return value
-    if value.ndim == 0:
-        return value[()]
-    view = value.view()
-    view.flags.writeable = False
-    return view
+    if isinstance(value, tuple):
+        return tuple(map(_freeze, value))
+    if isinstance(value, dict):
+        return FrozenDict(zip(value, map(_freeze, value.values()), strict=True))
+    return value
 
 
 @record
@@ -82,10 +87,8 @@ class Record:
     def __post_init__(self) -> None:
         fields = self.__dict__
         for name, value in fields.items():
-            if isinstance(value, np.ndarray):
+            if isinstance(value, _HOLD_ARRAYS):
                 fields[name] = _freeze(value)
-            elif isinstance(value, (tuple, dict)) and value != ():
-                fields[name] = _apply(_freeze, value)
 
     def __getstate__(self) -> dict[str, Any]:
         return {"format": FORMAT, "fields": self._fields()}

@@ -14,6 +14,7 @@ from .arrays import as_array
 Values: TypeAlias = np.ndarray | TextColumn | ExtensionArray
 
 _PANDAS = (pd.Series, pd.Index, ExtensionArray)
+_LABELS = (TextColumn, pd.Categorical)
 _NUMBER_KINDS = ("boolean", "integer", "floating", "mixed-integer-float", "decimal")
 
 
@@ -62,13 +63,13 @@ def as_text(values: Values) -> TextColumn | None:
 
 def holds_numbers(values: Values) -> bool:
     """Booleans count as numbers, and a categorical never does."""
-    if isinstance(values, TextColumn | pd.Categorical):
+    if isinstance(values, _LABELS):
         return False
     return values.dtype.kind in "biuf" or pd.api.types.infer_dtype(values) in _NUMBER_KINDS
 
 
 def holds_booleans(values: Values) -> bool:
-    if isinstance(values, TextColumn | pd.Categorical):
+    if isinstance(values, _LABELS):
         return False
     return values.dtype.kind == "b" or (values.dtype == object and pd.api.types.infer_dtype(values) == "boolean")
 

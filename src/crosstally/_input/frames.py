@@ -65,7 +65,7 @@ class Frame:
 
     def values(self, name: Any, argument: str) -> Values:
         """A column as it stands, which may be the frame's own memory."""
-        if not isinstance(name, Hashable) or library_of(name) in ("polars", "pyarrow"):
+        if type(name) is not str and (not isinstance(name, Hashable) or library_of(name) in ("polars", "pyarrow")):
             raise TypeError(f"with a frame, {argument} must name a column, not be a {type(name).__name__}")
         if name not in self._values:
             self._values[name] = self._read(name, argument)

@@ -224,7 +224,9 @@ def _code(values: Values, argument: str, runner: Runner) -> tuple[Labels, bool]:
         return Labels(coded.codes, coded.levels, complete=not strings.has_missing), coded.clean
     assert not isinstance(values, TextColumn)
     if isinstance(values, np.ndarray) and values.dtype.kind in "iub" and values.dtype != np.uint64:
-        codes, distinct = rank_integers(np.require(values, np.int64, ("C", "A")))
+        codes, distinct = rank_integers(
+            np.ascontiguousarray(values if values.flags.aligned else values.copy(), np.int64)
+        )
         found = distinct.astype(bool) if values.dtype == bool else distinct
         return Labels(codes, NumberLevels(found), ordered=True, complete=True), True
     categorical = isinstance(values, pd.Categorical)

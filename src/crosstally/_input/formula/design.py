@@ -24,6 +24,8 @@ from .terms import Terms, as_data, sum_offsets
 from .values import Categories, Numbers, Rows, Value, as_numbers, without_value
 from .variables import Data, Key, Panel, Variable, absent_rows, earlier_rows, either, lagged, read_variable
 
+_FEW_ROWS = 2_000  # which are copied in less time than the kernel takes to set up
+
 
 class Columns(NamedTuple):
     """Those of the fixed part, or of a random term."""
@@ -141,6 +143,11 @@ def _bare_design(
 
     def build(part: Formula, values: dict[int, Value]) -> Columns:
         own = _bare_terms(part)
+        if sorting is None and frame.n_rows <= _FEW_ROWS and (picks := _plain_columns(part)) is not None:
+            X = np.empty((frame.n_rows, len(picks)))
+            for j, name in enumerate(picks):
+                X[:, j] = 1 if name is None else numbers[name]
+            return Columns(own, X)
         return Columns(own, build_matrix(own.terms, own.factors, values, frame.n_rows, frame.runner, sorting=sorting))
 
     terms, X = build(parsed, fixed := columns(parsed))
@@ -167,6 +174,15 @@ def _bare_terms(parsed: Formula) -> Terms:
     terms, names = lay_out(parsed.products, factors)
     variables: dict[Key, Variable] = {factor.variables[0]: Variable("number") for factor in parsed.factors}
     return Terms(names, terms, factors, variables, (), {}, Panel(), parsed.title)
+
+
+@functools.lru_cache(maxsize=256)
+def _plain_columns(parsed: Formula) -> tuple[Key | None, ...] | None:
+    """The variable in each column of the design, None for the intercept; or None if some column is a product."""
+    blocks = [block for term in _bare_terms(parsed).terms for block in term.blocks]
+    if any(block.scale != 1 or len(block.parts) > 1 for block in blocks):
+        return None
+    return tuple(parsed.factors[block.parts[0][0]].variables[0] if block.parts else None for block in blocks)
 
 
 class _Reader:
