@@ -29,7 +29,7 @@ def needs_r():
 
 @pytest.fixture
 def figure():
-    """Record a ratio or a size. `kind` is one of the sections of publish.py."""
+    """Record a ratio or a size. `kind` says of what, as in bench/README.md."""
 
     def record(kind, workload, value, *, at_least=None, at_most=None, unit="x", **details):
         bounds = {"at_least": at_least, "at_most": at_most}
@@ -55,6 +55,23 @@ def versus(benchmark, figure):
             peer_seconds=peer_seconds,
         )
         return result
+
+    return run
+
+
+@pytest.fixture
+def race(figure):
+    """Time a public call of `fits` fits and a Python peer's of `peer_fits`, and return both answers.
+
+    Each is warmed up once, and then they take turns, so that both meet the same noise.
+    """
+
+    def run(workload, call, peer_call, *, fits, peer, peer_fits, goal=None, rounds=5):
+        answers = call(), peer_call()
+        times = [(best_time(call, 1)[0] / fits, best_time(peer_call, 1)[0] / peer_fits) for _ in range(rounds)]
+        ours, theirs = map(min, zip(*times, strict=True))
+        figure("peer", workload, theirs / ours, at_least=goal, peer=peer, seconds=ours, peer_seconds=theirs)
+        return answers
 
     return run
 

@@ -52,6 +52,23 @@ def test_against_stepmix(versus, measurement, shape):
     assert (fit.loglik[:2] <= np.array(theirs) + 1e-2).all()
 
 
+@pytest.mark.headline
+def test_against_polca(race):
+    peer, pl = pytest.importorskip("pypolca"), pytest.importorskip("polars")
+    x = response_sets()
+    frames = [pl.DataFrame(one.astype(int) + 1, schema=list("abcdef"), orient="row") for one in x[:3]]
+    ours, theirs = race(
+        f"2 latent classes, 500 subjects x 6 binary items, {N_STARTS} starts",
+        partial(ct.latent_class, n_classes=2, responses=x, n_starts=N_STARTS),
+        lambda: [peer.fit("cbind(a, b, c, d, e, f) ~ 1", one, nrep=N_STARTS, seed=0, calc_se=False) for one in frames],
+        fits=len(x),
+        peer="polca",
+        peer_fits=len(frames),
+        rounds=3,
+    )
+    np.testing.assert_allclose(ours.loglik[:3], [fit.loglik for fit in theirs], atol=1e-5)
+
+
 def test_threads_sparsity_and_scale(time_ratio, figure):
     x = response_sets(500)
     on = partial(ct.latent_class, None, 2)

@@ -30,19 +30,19 @@ def trials():
         ("REML pooling, 40 trials and 2 covariates", 5_000, 40, 2, None),
     ],
 )
-def test_reml_beside_pymare(versus, workload, n, m, covariates, goal):
+def test_reml_beside_pymare(race, workload, n, m, covariates, goal):
     y, v = log_odds(n, m)
     X = np.column_stack([np.ones(m), np.random.default_rng(0).normal(size=(m, covariates))])
     stacked = {"y": y.T.copy(), "v": v.T.copy(), "X": X}
-    seconds, peer = best_time(lambda: VarianceBasedLikelihoodEstimator(method="reml").fit(**stacked).params_, 2)
-    fit = versus(
+    fit, peer = race(
         workload,
         lambda: ct.empirical_bayes(y, v, X if covariates else None),
+        lambda: VarianceBasedLikelihoodEstimator(method="reml").fit(**stacked).params_,
         fits=n,
         peer="PyMARE",
-        peer_seconds=seconds / n,
+        peer_fits=n,
         goal=goal,
-        rounds=15,
+        rounds=3,
     )
     assert_allclose(fit.tau2, peer["tau2"].ravel(), atol=1e-5)
     assert_allclose(fit.coef, peer["fe_params"].T, atol=1e-5)

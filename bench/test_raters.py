@@ -40,13 +40,16 @@ def sets():
 
 @pytest.mark.parametrize(("n", "subjects", "raters", "categories"), [(10_000, 50, 5, 5), (6000, 37, 9, 3)])
 @pytest.mark.headline
-def test_fleiss(versus, n, subjects, raters, categories):
+def test_fleiss(race, n, subjects, raters, categories):
     from statsmodels.stats.inter_rater import aggregate_raters, fleiss_kappa
 
     x = rating_sets(n, subjects, raters, categories)
-    seconds, theirs = best_time(lambda: [fleiss_kappa(aggregate_raters(one)[0]) for one in x[:PEER_SETS]])
+
+    def peer():
+        return [fleiss_kappa(aggregate_raters(one)[0]) for one in x[:PEER_SETS]]
+
     name, call = f"Fleiss's kappa, {subjects} subjects x {raters} raters", partial(ct.fleiss_kappa, x)
-    fit = versus(name, call, fits=n, peer="statsmodels", peer_seconds=seconds / PEER_SETS, goal=30)
+    fit, theirs = race(name, call, peer, fits=n, peer="statsmodels", peer_fits=PEER_SETS, goal=30)
     assert_allclose(fit.estimate[:PEER_SETS], theirs, atol=1e-12)
 
 

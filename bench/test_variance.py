@@ -60,6 +60,27 @@ def test_survey_cells(versus, cells, rows, goal):
         assert_allclose(own.variance, [variance[name] for name in (*own.components[:-1], "Residual")], 0.02, 2e-5)
 
 
+@pytest.mark.headline
+def test_survey_cells_beside_glmm(race):
+    peer, quotes = pytest.importorskip("glmm"), price_quotes()
+    factors = factors_of(quotes)
+    formula = "change ~ 1 + " + " + ".join(f"(1 | {name})" for name in factors)
+    sample = [cell for _, cell in quotes[quotes["cell"] < 100].groupby("cell")]
+    ready = [
+        ({name: cell[name].to_numpy() for name in cell}, cell["weight"] / cell["weight"].mean()) for cell in sample
+    ]
+    ours, theirs = race(
+        "REML, survey cells of 80 rows",
+        fitter(quotes),
+        lambda: [peer.fit(cell, formula, weights=weights.to_numpy(), satterthwaite=False) for cell, weights in ready],
+        fits=quotes["cell"].nunique(),
+        peer="glmm",
+        peer_fits=len(ready),
+    )
+    assert_allclose(ours.coef[:100], [fit.beta for fit in theirs], atol=1e-4)
+    assert_allclose(ours.loglik[:100], [fit.loglik for fit in theirs], atol=1e-4)
+
+
 @pytest.mark.parametrize(("labels", "goal"), [("integers", 4), ("text", None)])
 def test_one_fit_by_formula(versus, labels, goal):
     """What a call costs around its fit. The peer makes no df either."""
