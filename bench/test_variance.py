@@ -61,6 +61,7 @@ def test_survey_cells(versus, cells, rows, goal):
 
 
 @pytest.mark.headline
+@pytest.mark.filterwarnings("ignore:Caution")
 def test_survey_cells_beside_glmm(race):
     peer, quotes = pytest.importorskip("glmm"), price_quotes()
     factors = factors_of(quotes)

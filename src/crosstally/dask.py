@@ -69,14 +69,16 @@ def map_tables(func: Callable[..., Any], array: ArrayLike, **options: Any) -> dd
             raise ValueError(f"{name} must have array's first axis of {whole.shape[0]}, but its shape is {value.shape}")
     call = partial(_call_on_chunk, func, {name: options[name] for name in options.keys() - split.keys()}, list(split))
     arrays = [whole, *split.values()]
-    meta = _describe(partial(call, 0), [[np.ones((n, *a.shape[1:]), a.dtype) for a in arrays] for n in (0, 1)])
+    survey = _Survey()
+    meta = _describe(partial(call, 0), [[np.ones((n, *a.shape[1:]), a.dtype) for a in arrays] for n in (0, 1)], survey)
 
     sizes = whole.chunks[0]
     chunks = [a.rechunk((sizes, *a.shape[1:])).to_delayed().ravel() for a in arrays]
     starts = np.cumsum([0, *sizes]).tolist()
     task = dask.delayed(partial(_rows, call, meta), name="crosstally-" + dask.base.tokenize(call, *arrays))
-    parts = [task({}, starts[i], *(pieces[i] for pieces in chunks)) for i in range(len(sizes))]
-    return dd.from_delayed(parts, meta=meta, verify_meta=False)
+    pieces = list(zip(starts, *chunks, strict=False))
+    levels = _gather_levels(call, survey, pieces)
+    return dd.from_delayed([task(levels, *piece) for piece in pieces], meta=meta, verify_meta=False)
 
 
 def map_groups(func: Callable[..., Any], frame: dd.DataFrame, *args: Any, by: By, **options: Any) -> dd.DataFrame:
@@ -119,10 +121,7 @@ def map_groups(func: Callable[..., Any], frame: dd.DataFrame, *args: Any, by: By
         parts = [dask.delayed(_set_categories)(part, categories) for part in parts]
     # The categories of the answer's labels are those of its rows.
     meta = clear_known_categories(meta, [name for name in meta.select_dtypes("category") if name != "status"])
-    levels: Any = {}
-    if survey.found:
-        look = dask.delayed(partial(_survey, call, frozenset(survey.found)))
-        levels = dask.delayed(_unite)([look(part) for part in parts])
+    levels = _gather_levels(call, survey, [(part,) for part in parts])
     task = dask.delayed(partial(_rows, call, meta))
     return dd.from_delayed([task(levels, part) for part in parts], meta=meta, verify_meta=False)
 
@@ -180,11 +179,8 @@ def _inside(partition: _Survey | _Replay) -> Iterator[None]:
         PARTITION.reset(token)
 
 
-def _describe(
-    call: Callable[..., pd.DataFrame], samples: list[list[Any]], survey: _Survey | None = None
-) -> pd.DataFrame:
+def _describe(call: Callable[..., pd.DataFrame], samples: list[list[Any]], survey: _Survey) -> pd.DataFrame:
     """The columns of the answer, from made-up input: none of the data is read. A mistake in the call shows here."""
-    survey = survey or _Survey()
     faults = []
     for sample in samples:
         survey.found.clear()
@@ -198,11 +194,19 @@ def _describe(
     raise faults[0] if isinstance(faults[-1], FitError) else faults[-1]
 
 
-def _survey(call: Callable[..., Any], questions: frozenset[_Question], part: pd.DataFrame) -> dict[_Question, _Found]:
+def _gather_levels(call: Callable[..., Any], survey: _Survey, pieces: list[tuple[Any, ...]]) -> Any:
+    """Lazily, the levels over all pieces of whatever the call asked for in `survey`."""
+    if not survey.found:
+        return {}
+    look = dask.delayed(partial(_survey, call, frozenset(survey.found)))
+    return dask.delayed(_unite)([look(*piece) for piece in pieces])
+
+
+def _survey(call: Callable[..., Any], questions: frozenset[_Question], *piece: Any) -> dict[_Question, _Found]:
     survey = _Survey(questions)
-    if len(part):
+    if len(piece[-1]):
         with _inside(survey), contextlib.suppress(_Surveyed):
-            call(part)
+            call(*piece)
     return survey.found
 
 
