@@ -50,6 +50,13 @@ def test_the_reference_lists_every_public_name():
     assert set(ct.__all__) <= listed
 
 
+def test_the_manual_credits_every_data_set():
+    page = (ROOT / "docs" / "datasets.md").read_text("utf-8")
+    for name in ct.datasets.names():
+        attrs = ct.datasets.load(name).attrs
+        assert f"| `{name}` | {attrs['description']} | {attrs['source']} |" in page
+
+
 @pytest.mark.subprocess
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda script: script.name)
 def test_example(script, tmp_path):
