@@ -85,6 +85,10 @@ def compare(
         A fit that failed in either model keeps its status, and one
         is ``UNDEFINED`` where `general` has fewer parameters or fits worse than `restricted`.
 
+    References
+    ----------
+    Wilks (1938), The large-sample distribution of the likelihood ratio for testing composite hypotheses.
+
     Examples
     --------
     >>> table = [[20, 5, 1], [9, 30, 4], [3, 8, 25]]

@@ -68,6 +68,12 @@ def repeated_anova(
     than error df the F tests and the epsilons stand, and the multivariate tests are NaN. Chapter 2
     of Graham (1991), *Longitudinal Analysis for Binary and Count Data*, uses this analysis.
 
+    References
+    ----------
+    Mauchly (1940), Significance test for sphericity of a normal n-variate distribution.
+
+    Greenhouse and Geisser (1959), On methods in the analysis of profile data.
+
     Examples
     --------
     >>> growth = [[1, 2, 4], [2, 4, 5], [3, 3, 9]]

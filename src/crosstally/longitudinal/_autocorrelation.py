@@ -114,6 +114,10 @@ def residual_autocorrelation(
         over the subjects with an estimate r_i at lag 1, the mean weighted by their rows n_i, on one
         df fewer than their number (Graham 1991, section 3.7.2). With no such subject it is ``TOO_FEW``.
 
+    References
+    ----------
+    Graham (1991), Longitudinal Analysis for Binary and Count Data.
+
     Examples
     --------
     >>> y = [1, 2, 3, 4, -1, -2, -3, -4]

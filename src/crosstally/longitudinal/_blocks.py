@@ -45,6 +45,10 @@ def block_proportions(
         NaN for a block with no trials. A series with successes below 0 or above their trials is
         invalid: all NaN in a batch, and an error alone.
 
+    References
+    ----------
+    Graham (1991), Longitudinal Analysis for Binary and Count Data.
+
     Examples
     --------
     >>> ct.block_proportions([1, 0, 1, 1, np.nan, 0, 1], 2).tolist()

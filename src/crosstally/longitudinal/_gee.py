@@ -143,6 +143,16 @@ def gee(
     of r r' over its pairs of rows, divided by ``(pairs - p) phi``. Unlike R's packages, this needs
     no sorted rows, and estimates the scale for every family.
 
+    References
+    ----------
+    Liang and Zeger (1986), Longitudinal data analysis using generalized linear models.
+
+    Kauermann and Carroll (2001), A note on the efficiency of sandwich covariance matrix estimation.
+
+    Bell and McCaffrey (2002), Bias reduction in standard errors for linear regression with multi-stage samples.
+
+    Touloumis, Agresti and Kateri (2013), GEE for multinomial responses using a local odds ratios parameterization.
+
     Examples
     --------
     >>> wheeze = ct.datasets.load("wheeze")

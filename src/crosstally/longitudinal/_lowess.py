@@ -48,6 +48,10 @@ def lowess(
     This is R's ``lowess(x, y, f=frac, iter=iterations, delta=0)``, which sorts its answer by `x`.
     Every distinct `x` gets its own line, so time grows as ``frac * n**2``.
 
+    References
+    ----------
+    Cleveland (1979), Robust locally weighted regression and smoothing scatterplots.
+
     Examples
     --------
     >>> ct.lowess([3, 1, 2, 4, 5], [7, 3, 5, 9, 11], frac=1).round(6).tolist()

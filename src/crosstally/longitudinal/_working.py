@@ -112,6 +112,10 @@ def working_likelihood(
     At ``BOUNDARY`` the usual theory of standard errors does not hold. If the joint information is
     not positive definite there, rho is held fixed in the covariances and `rho_se` is NaN.
 
+    References
+    ----------
+    Graham (1991), Longitudinal Analysis for Binary and Count Data, section 3.3.2.
+
     Examples
     --------
     >>> wheeze = ct.datasets.load("wheeze")

@@ -94,6 +94,13 @@ def multilevel_linear(
     differ much in precision, or hold an outlier. `loglik` equals that of lme4's ``lmer``, and that of
     metafor's ``rma.mv`` with ``REMLf=FALSE``.
 
+    References
+    ----------
+    Goldstein (1986), Multilevel mixed linear model analysis using iterative generalized least squares.
+
+    van Houwelingen, Arends and Stijnen (2002), Advanced methods in meta-analysis: multivariate approach and meta-
+    regression.
+
     Examples
     --------
     >>> y = [[0.5, -0.3], [0.2, -0.6], [0.4, -0.1], [0.3, -0.3], [0.9, -0.4]]

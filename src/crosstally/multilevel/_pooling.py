@@ -115,6 +115,14 @@ def empirical_bayes(
 
     The method follows Dagne, Howe, Brown and Muthén (2002).
 
+    References
+    ----------
+    DerSimonian and Laird (1986), Meta-analysis in clinical trials.
+
+    Paule and Mandel (1982), Consensus values and weighting factors.
+
+    Knapp and Hartung (2003), Improved tests for a random effects meta-regression with a single covariate.
+
     Examples
     --------
     >>> fit = ct.empirical_bayes([0.1, 0.9, 1.4, -0.3], [0.1, 0.2, 0.4, 0.1])

@@ -91,6 +91,14 @@ def multilevel_tables(
     lme4's ``glmer`` with ``nAGQ=nodes``, but `loglik` holds the binomial coefficients and `effects`
     are posterior means, where lme4 gives modes.
 
+    References
+    ----------
+    Montero, Castell and Ojeda, Fitting a Multilevel Linear Model to a Sample of Contingency Tables Using
+    Generalized Least Squares.
+
+    van Houwelingen, Arends and Stijnen (2002), Advanced methods in meta-analysis: multivariate approach and meta-
+    regression.
+
     Examples
     --------
     >>> trials = [[[8, 12], [15, 5]], [[11, 9], [10, 10]], [[6, 14], [19, 1]], [[10, 10], [13, 7]]]

@@ -91,6 +91,10 @@ def design_variance(
     The formula is that of Shoemaker and Johnson, *Estimation of Variance Components for the U.S.
     Consumer Price Index*.
 
+    References
+    ----------
+    Shoemaker and Johnson, Estimation of Variance Components for the U.S. Consumer Price Index.
+
     Examples
     --------
     >>> float(ct.design_variance([[4, 9], [1, 0]], [[2, 3], [4, 0]], importance=[1, 2]))
@@ -160,6 +164,10 @@ def allocate(
         cost nor an upper bound, or if an exact search that is promised cannot be finished.
         ``INVALID`` for a negative, infinite or NaN entry, except an infinite `upper`. A count at a
         bound is ordinary, and ``OK``.
+
+    References
+    ----------
+    Shoemaker and Johnson, Estimation of Variance Components for the U.S. Consumer Price Index.
 
     Examples
     --------
