@@ -1,6 +1,7 @@
 """Log-linear fits, raking and the agreement model, beside NumPy and R."""
 
 import itertools
+from functools import partial
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from bench.measure import best_time, peak_bytes, run_r
 from bench.workloads import numpy_quasi_independence, rating_tables
 
 PAIRS = [(0, 1), (0, 2), (1, 2)]
+ROUNDS = 7
 
 LOGLIN = """
 x <- input$tables
@@ -66,15 +68,15 @@ def numpy_rake(seeds, rows, columns, tol=1e-9):
 
 @pytest.mark.parametrize(
     ("n", "k", "subjects", "goal"),
-    [(100_000, 5, 200, 20), (100_000, 3, 400, None), (40_000, 8, 600, None), (20_000, 12, 1500, None)],
+    [(100_000, 3, 400, 25), (100_000, 5, 200, 25), (40_000, 8, 600, 25), (20_000, 11, 200, 25), (20_000, 12, 1500, 25)],
 )
 def test_quasi_independence(versus, n, k, subjects, goal):
     tables = rating_tables(n, k, subjects)
-    seconds, (fitted, g2, x2, pvalue) = best_time(lambda: numpy_quasi_independence(tables), 2)
+    fitted, g2, x2, pvalue = numpy_quasi_independence(tables)  # also its warm-up
+    seconds, _ = best_time(lambda: numpy_quasi_independence(tables), ROUNDS)
     workload = f"quasi-independence, {n:,} tables of {k} x {k}"
-    fit = versus(
-        workload, lambda: quasi_independence(tables), fits=n, peer="NumPy", peer_seconds=seconds / n, goal=goal
-    )
+    call = partial(quasi_independence, tables)
+    fit = versus(workload, call, fits=n, peer="NumPy", peer_seconds=seconds / n, goal=goal, rounds=ROUNDS)
     assert fit.ok.all()
     inside = (fit.status == ct.Status.OK) & (g2 > 0)  # elsewhere the baseline has the wrong df, or no p-value
     for ours, theirs in [(fit.fitted, fitted), (fit.g2, g2), (fit.x2, x2), (fit.pvalue, pvalue)]:
@@ -83,7 +85,8 @@ def test_quasi_independence(versus, n, k, subjects, goal):
 
 def test_one_table(versus):
     table = rating_tables(1)
-    seconds, peer = best_time(lambda: numpy_quasi_independence(table), 500)
+    peer = numpy_quasi_independence(table)
+    seconds, _ = best_time(lambda: numpy_quasi_independence(table), 500)
     workload, call = "quasi-independence, one table of 5 x 5", lambda: quasi_independence(table[0])
     assert_allclose(versus(workload, call, fits=1, peer="NumPy", peer_seconds=seconds, goal=1, rounds=500).g2, peer[1])
 

@@ -56,7 +56,7 @@ class LoglinearResult(Result):
     pvalue_x2 : float or ndarray
         Of `x2`, always from the chi-squared distribution.
     iterations : int or ndarray
-        Sweeps of proportional fitting, and any Newton steps after them.
+        Sweeps of proportional fitting and steps of Newton's method, together.
     model : str or tuple of margins
     levels : tuple of pandas.Index, or None
         The labels of each axis, if the tables had any.

@@ -53,11 +53,18 @@ cdef inline void lay_out_fit(Arena* arena, const Design* d, Stopping stopping, F
     fit.known_cells, fit.known_rank = d.n_cells, full_rank(d)
 
 
+cdef inline lane half_deviance(lane count, lane fitted, lane excess) noexcept nogil:
+    """x log(x / m) - (x - m), given the excess (x - m) / m."""
+    cdef lane ratio = vmax(1.0 + excess, splat(LEAST_RATIO))
+    # The last term returns what rounding the ratio lost, which large counts magnify.
+    return (count * vlog(ratio) - (count - fitted)) + fitted * (excess - (ratio - 1.0))
+
+
 cdef inline Goodness goodness(const Design* d, Fit* fit, const lane* counts, lane* fitted, mask live) noexcept nogil:
     """Judge `fitted` against `counts`. Cells that play no part are 0 in both."""
     cdef Py_ssize_t c, n = d.n_cells
     cdef Upcoming upcoming = fit.upcoming
-    cdef lane gap, excess, ratio, rank = splat(fit.known_rank), g2 = splat(0), x2 = splat(0), n_positive = splat(0)
+    cdef lane gap, excess, rank = splat(fit.known_rank), g2 = splat(0), x2 = splat(0), n_positive = splat(0)
     cdef mask counted, exact
     cdef Goodness found
     for c in range(n):
@@ -69,10 +76,8 @@ cdef inline Goodness goodness(const Design* d, Fit* fit, const lane* counts, lan
             continue
         gap = counts[c] - fitted[c]
         excess = kept(counted, gap * recip(fitted[c]))
-        ratio = vmax(1.0 + excess, splat(LEAST_RATIO))
         x2 += gap * excess
-        # x log(x / m) - (x - m). The last term returns what rounding the ratio lost, which large counts magnify.
-        g2 += (counts[c] * vlog(ratio) - gap) + fitted[c] * (excess - (ratio - 1.0))
+        g2 += half_deviance(counts[c], fitted[c], excess)
         n_positive += ones(counted)
     if any_lane(live & ~equal(n_positive, splat(fit.known_cells))):
         rank = rank_on(d, &fit.faces, &fit.newton.info, fitted, live)

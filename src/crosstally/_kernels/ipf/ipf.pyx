@@ -10,6 +10,7 @@ The parts, each built on those before it:
     graph, simplex  two searches for the cells that must be zero, which `faces` chooses between
     newton          Newton's method
     fit             a whole log-linear fit
+    quasi           a shorter way for quasi-independence
     loglinear, influence, rake, agreement    the jobs
 
 Tables and masks have a row of cells each, and a single mask serves all tables.

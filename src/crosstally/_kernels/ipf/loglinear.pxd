@@ -1,69 +1,149 @@
 """Log-linear fits of a batch of tables, and refits without each cell."""
 
-from libc.math cimport NAN, fabs
-from libc.stdint cimport int64_t, uint8_t
+from libc.math cimport NAN
+from libc.stdint cimport int64_t, uint8_t, uint64_t
+from libc.string cimport memcpy, memset
 
 from common.arena cimport Arena, overrun, take_indices
 from common.lanes cimport (
-    LANES, first_lanes, gather_rows, get_lane, holds, is_nan, lane, less, mask, scatter_rows, set_lane, splat,
-    store_first, vmax, where,
+    LANES, any_lane, at_most, chi2_sf, equal, first_lanes, gather_rows, get_lane, holds, is_nan, lane, less, load_first,
+    mask, recip, scatter_rows, set_lane, splat, store_first, vexp, vmax, vmin, vsqrt, where,
 )
 from common.masks cimport flag, kept, only_lane, positive
 from common.status cimport BOUNDARY, INVALID, NOT_CONVERGED, TOO_FEW
 from ipf.design cimport Design
 from ipf.faces cimport rank_on
 from ipf.fit cimport Fit, Goodness, Upcoming, fit_table, lay_out_fit
-from ipf.iterate cimport store_outcomes
-from ipf.jobs cimport CellTestsJob, LoglinearJob, PEARSON, STATISTIC, figure_at, mask_of
+from ipf.iterate cimport Iterate, store_outcomes
+from ipf.jobs cimport CellTestsJob, DF, Figures, LoglinearJob, PEARSON, PVALUE, STATISTIC, figure_at, mask_of
 from ipf.lanewise cimport checked_total, count_positive, gather_flags, put_flags, put_row, store_test
+from ipf.quasi cimport Quasi, ROUNDER, fit_quasi, lacks_only_diagonal, lay_out_quasi, tabulate_logs
+
+
+cdef extern from *:
+    const double LANE_DF "80.0"     # up to here `chi2_sf` works in lanes itself
+    const double SUMMED_DF "600.0"  # past this it is the quicker, as it sums only the terms that count
+    const double SUMMED_STATISTIC "1400.0"  # exp(-x / 2) is a normal number up to here
+    const double INVERSE_HALF_FACTORIAL "1.1283791670955126"  # 1 / (1/2)!
 
 
 cdef inline bint copy_compactly(float* to, const double* counts, Py_ssize_t n) noexcept nogil:
     """Say whether nothing was lost."""
     cdef Py_ssize_t c
-    cdef int64_t lost = 0
+    cdef double copied
+    cdef uint64_t before, after, lost = 0
     for c in range(n):
         to[c] = <float> counts[c]
-        lost |= fabs(<double> <float> counts[c] - counts[c]) > 0
+        copied = <float> counts[c]
+        memcpy(&before, counts + c, sizeof(before))
+        memcpy(&after, &copied, sizeof(after))
+        lost |= before ^ after
     return not lost
+
+
+cdef inline lane fit_in_general(const Design* d, Fit* fit, lane n_included, mask wanted,
+                                Goodness* found) noexcept nogil:
+    """Fit the `wanted` lanes, with excluded cells at their counts. Return the statuses of those that fail."""
+    cdef Py_ssize_t c
+    cdef lane total = checked_total(fit.table, d.n_cells)
+    cdef mask live = wanted & positive(total) & positive(n_included)
+    found[0] = fit_table(d, fit, live)
+    for c in range(d.n_cells):
+        fit.iterate.fitted[c] += fit.table[c] - fit.counts[c]
+    return flag(flag(flag(splat(0), found.failed, NOT_CONVERGED), ~live, TOO_FEW), is_nan(total), INVALID)
+
+
+cdef inline void take_settled(Iterate* it, Goodness* found, const Quasi* quasi, const Goodness* quick,
+                              mask settled) noexcept nogil:
+    """Put the lanes that `fit_quasi` settled among those of the general fit."""
+    cdef Py_ssize_t c
+    for c in range(quasi.side * quasi.side):
+        it.fitted[c] = where(settled, quasi.fitted[c], it.fitted[c])
+    it.iterations = where(settled, quasi.iterations, it.iterations)
+    found.g2, found.x2 = where(settled, quick.g2, found.g2), where(settled, quick.x2, found.x2)
+    found.df = where(settled, quick.df, found.df)
+    found.n_positive = where(settled, quick.n_positive, found.n_positive)
+
+
+cdef inline lane upper_tail(lane x, lane df) noexcept nogil:
+    """`chi2_sf`, which takes a large df one lane at a time. Where no term can overflow, they are summed in lanes."""
+    cdef mask summed = less(splat(LANE_DF), df) & at_most(df, splat(SUMMED_DF)) & at_most(x, splat(SUMMED_STATISTIC))
+    if not any_lane(summed):
+        return chi2_sf(x, df)
+    # With y = x / 2, the tail on 2 j + 2 df is that on 2 j df plus exp(-y) y^j / j!.
+    cdef lane y = 0.5 * x, top = kept(summed, 0.5 * df), total = splat(0)
+    cdef mask odd = ~equal((top + ROUNDER) - ROUNDER, top)
+    cdef lane j = where(odd, splat(0.5), splat(1)), term = where(odd, vsqrt(y) * INVERSE_HALF_FACTORIAL, y)
+    cdef lane first = chi2_sf(x, where(summed, j + j, df))
+    while any_lane(less(j, top)):
+        total += kept(less(j, top), term)
+        j += 1.0
+        term *= y * recip(j)
+    return where(summed, vmin(splat(1), first + total * vexp(-y)), first)
+
+
+cdef inline void store_pvalues(Figures figures, Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
+    """In a pass of their own, where one need not wait for the last."""
+    cdef Py_ssize_t k = start
+    cdef lane statistic, df
+    while k < stop:
+        statistic = load_first(figure_at(figures, STATISTIC, k), stop - k, 0)
+        df = load_first(figure_at(figures, DF, k), stop - k, 0)
+        store_first(figure_at(figures, PVALUE, k), upper_tail(statistic, df), stop - k)
+        k += LANES
 
 
 cdef inline void run_loglinear(const Design* d, const LoglinearJob* job, Arena* arena, Py_ssize_t start,
                                Py_ssize_t stop) noexcept nogil:
     cdef Fit fit
+    cdef Quasi quasi
     lay_out_fit(arena, d, job.stopping, &fit)
+    lay_out_quasi(arena, d, &quasi)
     if overrun(arena):
         return
-    cdef Py_ssize_t c, n, k = start, cells = d.n_cells
-    cdef lane* fitted = fit.iterate.fitted
-    cdef lane total, codes, n_included = splat(0)
-    cdef mask live
-    cdef Goodness found
+    cdef Py_ssize_t n, ahead, k = start, cells = d.n_cells
+    cdef const lane* fitted
+    cdef lane codes, n_included = splat(0)
+    cdef mask settled, left, is_quasi = first_lanes(0)
+    cdef bint has_logs = False
+    cdef Goodness found, quick
+    memset(&quick, 0, sizeof(quick))
     while k < stop:
         n = min(<Py_ssize_t> LANES, stop - k)
         if k == start or job.exclude.per_table:
             gather_flags(fit.included, job.exclude, cells, k, n, False)
-            n_included = count_positive(fit.included, cells)
-        if not job.exclude.per_table and get_lane(n_included, 0) != fit.known_cells:
-            fit.known_cells = get_lane(n_included, 0)
-            fit.known_rank = get_lane(rank_on(d, &fit.faces, &fit.newton.info, fit.included, first_lanes(1)), 0)
+            n_included, is_quasi = count_positive(fit.included, cells), lacks_only_diagonal(&quasi, fit.included)
         gather_rows(fit.table, job.tables + k * cells, cells, cells, n)
         if not copy_compactly(job.compact + k * cells, job.tables + k * cells, n * cells):
             job.lossy[0] = True
-        total = checked_total(fit.table, cells)
-        live = first_lanes(n) & positive(total) & positive(n_included)
-        fit.upcoming = Upcoming(job.tables + (k + n) * cells, job.fitted + k * cells, job.compact + (k + n) * cells)
-        found = fit_table(d, &fit, live)
+        ahead = (k + n) * cells
+        fit.upcoming = Upcoming(job.tables + ahead, job.fitted + ahead, job.compact + ahead)
 
-        for c in range(cells):
-            fitted[c] += fit.table[c] - fit.counts[c]
+        settled = first_lanes(0)
+        if any_lane(is_quasi):
+            if not has_logs:
+                tabulate_logs(&quasi)
+                has_logs = True
+            settled = fit_quasi(&quasi, fit.table, job.stopping, fit.upcoming, is_quasi, &quick)
+        left = first_lanes(n) & ~settled
+        if any_lane(left):
+            if not job.exclude.per_table and get_lane(n_included, 0) != fit.known_cells:
+                fit.known_cells = get_lane(n_included, 0)
+                fit.known_rank = get_lane(rank_on(d, &fit.faces, &fit.newton.info, fit.included, first_lanes(1)), 0)
+            fitted, codes = fit.iterate.fitted, kept(left, fit_in_general(d, &fit, n_included, left, &found))
+            if any_lane(settled):
+                take_settled(&fit.iterate, &found, &quasi, &quick, settled)
+        else:
+            fitted, codes, found, fit.iterate.iterations = quasi.fitted, splat(0), quick, quasi.iterations
+
         scatter_rows(job.fitted + k * cells, fitted, cells, cells, n)
-        store_test(job.figures, STATISTIC, k, n, found.g2, found.df, live)
+        store_first(figure_at(job.figures, STATISTIC, k), kept(~positive(codes), found.g2), n)
+        store_first(figure_at(job.figures, DF, k), kept(~positive(codes), found.df), n)
         store_first(figure_at(job.figures, PEARSON, k), found.x2, n)
-        codes = flag(splat(0), less(found.n_positive, n_included), BOUNDARY)
-        codes = flag(flag(flag(codes, found.failed, NOT_CONVERGED), ~live, TOO_FEW), is_nan(total), INVALID)
+        codes = flag(codes, ~positive(codes) & less(found.n_positive, n_included), BOUNDARY)
         store_outcomes(&fit.iterate, codes, job.outcomes, k, n)
         k += n
+    store_pvalues(job.figures, start, stop)
 
 
 cdef inline void run_cell_tests(const Design* d, const CellTestsJob* job, Arena* arena, Py_ssize_t start,
