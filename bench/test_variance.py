@@ -1,5 +1,7 @@
 """`variance_components` beside lme-python, glmm and lme4."""
 
+import subprocess
+import sys
 from functools import partial
 
 import numpy as np
@@ -8,14 +10,15 @@ import pytest
 from numpy.testing import assert_allclose
 
 import crosstally as ct
-from bench.measure import best_time, peak_bytes, run_r
+from bench.measure import HAVE_R, best_time, peak_bytes, run_r
 from bench.workloads import price_quotes
 
+RATINGS = 'lapply(lme4::InstEval[c("y", "service", "s", "d", "dept")], as.integer)'
+RATINGS_MODEL = "y ~ service + (1 | s) + (1 | d) + (1 | dept)"
 INST_EVAL = """
 suppressMessages(library(lme4))
 seconds <- system.time(fit <- lmer(y ~ service + (1 | s) + (1 | d) + (1 | dept), InstEval))[["elapsed"]]
-list(seconds = seconds, data = lapply(InstEval[c("y", "service", "s", "d", "dept")], as.integer),
-     loglik = c(logLik(fit)), variance = as.data.frame(VarCorr(fit))$vcov)
+list(seconds = seconds, loglik = c(logLik(fit)), variance = as.data.frame(VarCorr(fit))$vcov)
 """
 
 
@@ -121,19 +124,40 @@ def test_many_factors(time_ratio):
     time_ratio("overhead", "REML, 13 factors on 40 rows against 9", many, few, rounds=3)
 
 
+@pytest.fixture(scope="module")
+def ratings():
+    if not HAVE_R:
+        pytest.skip("R is not installed")
+    return pd.DataFrame(run_r(RATINGS))
+
+
 @pytest.mark.headline
-@pytest.mark.usefixtures("needs_r")
-def test_inst_eval(versus, figure):
-    peer = run_r(INST_EVAL)
-    ratings = pd.DataFrame(peer["data"])
+def test_inst_eval(race, figure, ratings):
+    peer, call = pytest.importorskip("glmm"), partial(ct.variance_components, RATINGS_MODEL, ratings)
+    other = partial(peer.fit, ratings, RATINGS_MODEL, satterthwaite=False)
+    ours, theirs = race("REML, InstEval", call, other, fits=1, peer="glmm", peer_fits=1, goal=10, rounds=3)
+    assert -1e-6 < ours.loglik - theirs.loglik < 1e-3
+    assert_allclose(ours.coef, theirs.beta, 1e-3)
+    figure("memory", "REML, InstEval", peak_bytes(call)[0] / 1e6, at_most=300, unit=" MB")
 
-    def call():
-        return ct.variance_components("y ~ service + (1 | s) + (1 | d) + (1 | dept)", ratings)
 
-    ours = versus("REML, InstEval", call, fits=1, peer="lme4", peer_seconds=peer["seconds"], goal=25, rounds=4)
+def test_inst_eval_beside_lme4(versus, ratings):
+    peer, call = run_r(INST_EVAL), partial(ct.variance_components, RATINGS_MODEL, ratings)
+    ours = versus("REML, InstEval (R)", call, fits=1, peer="lme4", peer_seconds=peer["seconds"], goal=25, rounds=4)
     assert -1e-6 < ours.loglik - peer["loglik"] < 1e-3
     assert_allclose(ours.variance, peer["variance"], 5e-3)
-    figure("memory", "REML, InstEval", peak_bytes(call)[0] / 1e6, at_most=300, unit=" MB")
+
+
+@pytest.mark.parametrize("busy", [False, True])
+def test_threads_in_one_fit(time_ratio, ratings, busy):
+    """Threads that spin while they wait would make two far slower than one beside a busy process."""
+    one, two = (partial(ct.variance_components, RATINGS_MODEL, ratings, threads=threads) for threads in (1, 2))
+    with subprocess.Popen([sys.executable, "-c", "while True: pass" if busy else ""]) as neighbour:
+        try:
+            workload = "REML, InstEval, beside a busy process" if busy else "REML, InstEval"
+            time_ratio("threads", workload, one, two, rounds=4, at_least=1)
+        finally:
+            neighbour.kill()
 
 
 @pytest.mark.parametrize(("cells", "rows"), [(9_880, 80), (2_000, 400)])

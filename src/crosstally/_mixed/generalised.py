@@ -16,7 +16,7 @@ from .._inference.hypotheses import Restriction
 from .._input.observations import Column, Observations
 from .._kernels import generalised
 from .model import MixedFits, RandomTerm
-from .schedule import MAX_CROSSED_LEVELS, share_threads
+from .schedule import MAX_CROSSED_LEVELS
 
 _MEASURING_COST = 10.0  # rough nanoseconds for a row of one column
 _LONG_FIT = 1e8  # nanoseconds
@@ -188,8 +188,7 @@ def _run(problem: generalised.Problem, answers: generalised.Answers, sizes: _Siz
     if largest <= generalised.LARGEST_OWN_BLOCK:
         return runner.run(partial(kernel, routines=None), n_fits, cost=cost, work=work, step=1)
 
-    from .._kernels import blas
+    from .large import run_large
 
-    with share_threads(int((sizes.dense > generalised.LARGEST_OWN_BLOCK).sum()), largest, runner.threads) as threads:
-        large = Runner(runner.errors, threads, runner.progress)
-        large.run(partial(kernel, routines=blas.routines()), n_fits, cost=cost, work=work, step=1)
+    n_large = int((sizes.dense > generalised.LARGEST_OWN_BLOCK).sum())
+    run_large(kernel, n_fits, runner, n_large=n_large, block=largest, cost=cost, work=work)
