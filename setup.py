@@ -2,21 +2,29 @@
 
 For work on the kernels, ``python setup.py build_ext --inplace`` obeys two variables:
 CROSSTALLY_BUILD_KERNELS and CROSSTALLY_BUILD_PATHS, comma-separated names that narrow the build.
+
+Work is kept in build/ and reused by content, not by date: pip gives each build a fresh copy of Cython and SciPy.
 """
 
 import copy
+import hashlib
 import multiprocessing
 import os
+import sys
 import sysconfig
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import Cython
 from Cython.Build import cythonize
+from Cython.Build.Dependencies import DependencyTree
+from Cython.Compiler.Main import CompilationOptions, Context
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
 
 PACKAGE = "crosstally._kernels"
 KERNELS = Path("src/crosstally/_kernels")
+GENERATED = Path("build/cython")
 SHARED = f"{PACKAGE}._cython"  # Cython's memoryview support, built once for all kernels
 HEADERS = sorted(map(str, Path("csrc").glob("*.h")))
 LIMITED_API = not sysconfig.get_config_var("Py_GIL_DISABLED")  # one wheel for 3.11 and all later Pythons
@@ -40,6 +48,28 @@ PATH_FLAGS = {
 }
 
 
+class Receipt:
+    """A digest of the settings and sources that a file was made from, and of the file itself."""
+
+    def __init__(self, path: Path, product: Path, sources: list[str], settings: object) -> None:
+        self.path, self.product = path, product
+        self.recipe = repr((settings, sorted(self.digest(Path(source)) for source in sources)))
+
+    @staticmethod
+    def digest(file: Path) -> str:
+        return hashlib.sha256(file.read_bytes()).hexdigest()
+
+    def text(self) -> str:
+        return hashlib.sha256((self.recipe + self.digest(self.product)).encode()).hexdigest()
+
+    def holds(self) -> bool:
+        return self.path.exists() and self.product.exists() and self.path.read_text() == self.text()
+
+    def write(self) -> None:
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        self.path.write_text(self.text())
+
+
 def chosen(variable: str, names: list[str]) -> list[str]:
     wanted = os.environ.get(variable)
     return [name for name in names if not wanted or name in wanted.split(",")]
@@ -53,6 +83,31 @@ def vector_paths() -> list[str]:
     if target.endswith(("aarch64", "arm64")) and not target.startswith("win"):
         return ["baseline", "neon"]
     return ["baseline"]
+
+
+def translate(modules: list[Extension]) -> list[Extension]:
+    """Turn into C the entries whose sources have changed. Cython goes by dates, so those are set to tell it which."""
+    options = {
+        "include_path": [str(KERNELS)],
+        "compiler_directives": DIRECTIVES,
+        "shared_utility_qualified_name": SHARED,
+    }
+    tree = DependencyTree(Context.from_options(CompilationOptions(**options)), quiet=True)
+    receipts = []
+    for entry in (module.sources[0] for module in modules if module.name != SHARED):
+        c_file = GENERATED / Path(entry).with_suffix(".c")
+        sources = list(tree.all_dependencies(entry))
+        receipt = Receipt(c_file.with_suffix(".receipt"), c_file, sources, (Cython.__version__, options))
+        if receipt.holds():
+            c_file.touch()
+        else:
+            c_file.unlink(missing_ok=True)
+            receipts.append(receipt)
+    GENERATED.mkdir(parents=True, exist_ok=True)
+    translated = cythonize(modules, build_dir=str(GENERATED), nthreads=CYTHON_PROCESSES, **options)
+    for receipt in receipts:
+        receipt.write()
+    return translated
 
 
 def extensions() -> list[Extension]:
@@ -69,16 +124,8 @@ def extensions() -> list[Extension]:
         )
         for name in names
     ]
-    Path("build/cython").mkdir(parents=True, exist_ok=True)
     built = []
-    for module in cythonize(
-        modules,
-        build_dir="build/cython",
-        include_path=[str(KERNELS)],
-        compiler_directives=DIRECTIVES,
-        shared_utility_qualified_name=SHARED,
-        nthreads=CYTHON_PROCESSES,
-    ):
+    for module in translate(modules):
         module.depends = HEADERS
         if '#include "lanes.h"' not in Path(module.sources[0]).read_text(encoding="utf-8"):
             built.append(module)
@@ -104,7 +151,18 @@ class BuildKernels(build_ext):
             extension.extra_compile_args = GNU_FLAGS + debug + extension.extra_compile_args
         builder = copy.copy(self)
         builder.build_temp = os.path.join(self.build_temp, extension.name)
-        builder.build_extension(extension)
+        commands = [getattr(self.compiler, name, None) for name in ("compiler_so", "linker_so", "cc")]
+        flags = [extension.extra_compile_args, extension.extra_link_args, extension.define_macros, bool(self.debug)]
+        receipt = Receipt(
+            Path(builder.build_temp, "receipt"),
+            Path(self.get_ext_fullpath(extension.name)),
+            extension.sources + extension.depends,
+            (sys.version, commands, flags),
+        )
+        if self.force or not receipt.holds():
+            builder.force = True
+            builder.build_extension(extension)
+            receipt.write()
 
     def copy_file(self, infile: str, outfile: str, *args: object, **kwargs: object) -> tuple[str, bool]:
         self.mkpath(os.path.dirname(outfile))
