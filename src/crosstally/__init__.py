@@ -4,7 +4,7 @@ import lazy_loader as _lazy_loader
 
 from . import _kernels  # noqa: F401  (chooses the vector path, and loads nothing else)
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # __init__.pyi lists the public names. Each loads its module on first use.
 __getattr__, _, _names = _lazy_loader.attach_stub(__name__, __file__)

@@ -24,7 +24,9 @@ __all__ = ["MAX_COMPONENTS", "GaussianOptions", "fit_gaussian"]
 #: Variances and covariances of the random terms of one model.
 MAX_COMPONENTS = reml.MOST_COMPONENTS
 
-_INVALID = "weights must be finite, not negative and within 75 powers of ten, and the response and design finite"
+_INVALID = (
+    "the response and design must be finite; any weights must be finite, not negative and within 75 powers of ten"
+)
 _INVALID_KNOWN = "variances must be finite, positive and within 75 powers of ten, and the response and design finite"
 
 
