@@ -10,6 +10,7 @@ import copy
 import hashlib
 import multiprocessing
 import os
+import shutil
 import sys
 import sysconfig
 from concurrent.futures import ThreadPoolExecutor
@@ -47,6 +48,8 @@ PATH_FLAGS = {
     "neon": ["-DCT_NEON"],
 }
 
+ARCHITECTURE_PATHS = {"x86_64": ["avx2", "avx512"], "arm64": ["neon"]}
+
 
 class Receipt:
     """A digest of the settings and sources that a file was made from, and of the file itself."""
@@ -75,14 +78,36 @@ def chosen(variable: str, names: list[str]) -> list[str]:
     return [name for name in names if not wanted or name in wanted.split(",")]
 
 
-def vector_paths() -> list[str]:
-    """The paths to build for the target platform. MSVC has no vector extensions."""
+def clang_cl() -> str | None:
+    """On Windows, the compiler to use in place of MSVC, which has no vector extensions. CC=cl keeps MSVC."""
+    if not sysconfig.get_platform().startswith("win") or os.environ.get("CC") == "cl":
+        return None
+    programs = Path(os.environ.get("PROGRAMFILES", "C:/Program Files"))
+    installed = [programs / "LLVM/bin", *programs.glob("Microsoft Visual Studio/*/*/VC/Tools/Llvm/x64/bin")]
+    return shutil.which("clang-cl") or shutil.which("clang-cl", path=os.pathsep.join(map(str, installed)))
+
+
+def architectures() -> list[str]:
+    """Those of the target platform for which the compiler can build vector paths."""
     target = sysconfig.get_platform()
-    if target.endswith("x86_64"):
-        return ["baseline", "avx2", "avx512"]
-    if target.endswith(("aarch64", "arm64")) and not target.startswith("win"):
-        return ["baseline", "neon"]
-    return ["baseline"]
+    if target.startswith("win") and not clang_cl():
+        return []
+    if target.startswith("macosx"):
+        asked = [name for name in ARCHITECTURE_PATHS if name in os.environ.get("ARCHFLAGS", "").split()]
+        if asked or target.endswith("universal2"):
+            return asked or list(ARCHITECTURE_PATHS)
+    if target.endswith(("x86_64", "amd64")):
+        return ["x86_64"]
+    return ["arm64"] if target.endswith(("aarch64", "arm64")) else []
+
+
+def vector_paths() -> dict[str, list[str]]:
+    """The paths to build, each with the flags that keep it to its own architecture in a universal build."""
+    on_mac = sysconfig.get_platform().startswith("macosx")
+    paths = {"baseline": []}
+    for name in architectures():
+        paths |= {path: ["-arch", name] if on_mac else [] for path in ARCHITECTURE_PATHS[name]}
+    return paths
 
 
 def translate(modules: list[Extension]) -> list[Extension]:
@@ -124,16 +149,17 @@ def extensions() -> list[Extension]:
         )
         for name in names
     ]
-    built = []
+    built, paths = [], vector_paths()
     for module in translate(modules):
         module.depends = HEADERS
         if '#include "lanes.h"' not in Path(module.sources[0]).read_text(encoding="utf-8"):
             built.append(module)
             continue
-        for path in chosen("CROSSTALLY_BUILD_PATHS", vector_paths()):
+        for path in chosen("CROSSTALLY_BUILD_PATHS", list(paths)):
             variant = copy.deepcopy(module)
             variant.name = module.name.replace(PACKAGE, f"{PACKAGE}.{path}")
-            variant.extra_compile_args = PATH_FLAGS[path]
+            variant.extra_compile_args = PATH_FLAGS[path] + paths[path]
+            variant.extra_link_args = paths[path]
             built.append(variant)
     return built
 
@@ -142,6 +168,10 @@ class BuildKernels(build_ext):
     """Compile in parallel, each extension in a folder of its own, since the paths share their sources."""
 
     def build_extensions(self) -> None:
+        if self.compiler.compiler_type == "msvc":
+            if not self.compiler.initialized:
+                self.compiler.initialize()
+            self.compiler.cc = clang_cl() or self.compiler.cc
         with ThreadPoolExecutor(os.cpu_count()) as pool:
             list(pool.map(self.build_apart, self.extensions))
 
@@ -149,6 +179,8 @@ class BuildKernels(build_ext):
         if self.compiler.compiler_type != "msvc":
             debug = ["-O1", "-g"] if self.debug else []  # with sanitizers, -O3 takes minutes per kernel
             extension.extra_compile_args = GNU_FLAGS + debug + extension.extra_compile_args
+        elif clang_cl():
+            extension.extra_compile_args = [f"/clang:{flag}" for flag in GNU_FLAGS + extension.extra_compile_args]
         builder = copy.copy(self)
         builder.build_temp = os.path.join(self.build_temp, extension.name)
         commands = [getattr(self.compiler, name, None) for name in ("compiler_so", "linker_so", "cc")]
