@@ -48,7 +48,7 @@ def races(figures):
     """By plain name, a workload's figures against each peer, the fastest first."""
     found = {}
     for name, workload in HEADLINES.items():
-        items = [item for item in figures if item["workload"] == workload and "peer_seconds" in item]
+        items = [item for item in figures if item["workload"] in (workload, f"{workload} (R)") and "peer" in item]
         if not items:
             sys.exit(f"no figure for {workload!r}: is its peer installed?")
         found[name] = sorted(items, key=lambda item: item["peer_seconds"])
