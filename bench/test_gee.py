@@ -1,4 +1,4 @@
-"""GEE beside geepack, statsmodels and one X.T @ X."""
+"""GEE beside batched NumPy, geepack, statsmodels and one X.T @ X."""
 
 from functools import partial
 
@@ -8,7 +8,7 @@ import pytest
 
 import crosstally as ct
 from bench.measure import best_time, peak_bytes, run_r
-from bench.workloads import binary_panel
+from bench.workloads import binary_panel, numpy_exchangeable_gee
 
 GEEPACK = """
 X <- input$X; colnames(X) <- seq_len(ncol(X))
@@ -28,6 +28,27 @@ def logistic(panel, correlation="exchangeable", **options):
 @pytest.fixture(scope="module")
 def million():
     return binary_panel(1, 200_000, 5, 10)
+
+
+@pytest.mark.parametrize(
+    ("workload", "shape", "goal"),
+    [
+        ("GEE, 200 subjects x 5", (2000, 200, 5, 4), 15),
+        ("GEE, 130 subjects x 7, 5 coefficients", (1000, 130, 7, 5), None),
+        ("GEE, 300 subjects x 3, 6 coefficients", (1000, 300, 3, 6), None),
+    ],
+)
+def test_numpy(versus, workload, shape, goal):
+    y, X, _ = panel = binary_panel(*shape)
+
+    def peer():  # more fits at a time would leave the cache
+        return [numpy_exchangeable_gee(y[k : k + 50], X, shape[2]) for k in range(0, len(y), 50)]
+
+    peer()
+    seconds, answers = best_time(peer, 7)
+    fit = versus(workload, logistic(panel), fits=len(y), peer="NumPy", peer_seconds=seconds / len(y), goal=goal)
+    assert fit.ok.all()
+    np.testing.assert_allclose([fit.coef, fit.se], np.concatenate(answers, axis=1), atol=1e-7)
 
 
 @pytest.mark.parametrize(

@@ -30,7 +30,11 @@ CT_INLINE void ct_product_block(ct_lane *sums, const ct_lane *a, const ct_lane *
 CT_INLINE void ct_product_columns(ct_lane *sums, const ct_lane *a, const ct_lane *b, ptrdiff_t n_rows, ptrdiff_t n,
                                   ptrdiff_t remaining, int lead) {
     ct_product_block(sums, a, b, n_rows, n, lead, lead, 1);
-    for (ptrdiff_t i = lead; i < remaining; i += 4) ct_product_block(sums + i * n, a + i, b, n_rows, n, 4, lead, 0);
+    int left = lead > 3 ? lead / 2 : lead; /* sixteen registers hold no block wider than three */
+    for (ptrdiff_t i = lead; i < remaining; i += 4) {
+        ct_product_block(sums + i * n, a + i, b, n_rows, n, 4, left, 0);
+        if (left < lead) ct_product_block(sums + i * n + left, a + i, b + left, n_rows, n, 4, lead - left, 0);
+    }
 }
 
 /* Add a'b to the lower triangle of `sums`, which is n x n; a and b are n_rows x n. */
@@ -100,27 +104,35 @@ static void ct_multiply_symmetric(ct_lane *out, const ct_lane *a, const ct_lane 
 
 enum { CT_NARROW = 5 }; /* the most columns whose products all stay in registers */
 
-CT_INLINE void ct_narrow_block(ct_lane *sums, const double *x, ptrdiff_t stride, const double *scale,
-                               const double *last, ptrdiff_t n_rows, int width) {
+/* The first `height` rows of the sums. */
+CT_INLINE void ct_narrow_rows(ct_lane *sums, const double *x, ptrdiff_t stride, const double *scale,
+                              const double *last, ptrdiff_t n_rows, int width, int height) {
     ct_lane block[CT_NARROW + 1][CT_NARROW + 1], row[CT_NARROW + 1];
     int n = width + 1;
-    CT_EACH(i, n)
-        CT_EACH(j, n)
+    CT_EACH(i, height)
+        CT_EACH(j, height)
             if (j <= i) block[i][j] = sums[i * n + j];
     for (ptrdiff_t t = 0; t < n_rows; t += CT_LANES) {
         ct_lane factor = ct_load_first(scale + t, n_rows - t, 0);
-        row[width] = ct_load_first(last + t, n_rows - t, 0);
+        if (height > width) row[width] = ct_load_first(last + t, n_rows - t, 0);
         CT_EACH(j, width) row[j] = factor * ct_load(x + j * stride + t);
-        CT_EACH(i, n)
-            CT_EACH(j, n)
+        CT_EACH(i, height)
+            CT_EACH(j, height)
                 if (j <= i) block[i][j] += row[i] * row[j];
     }
-    CT_EACH(i, n)
-        CT_EACH(j, n)
+    CT_EACH(i, height)
+        CT_EACH(j, height)
             if (j <= i) sums[i * n + j] = block[i][j];
 }
 
-/* Add a'a to the lower triangle of `sums`, where a is the `width` <= CT_NARROW scaled columns and then `last`. */
+CT_INLINE void ct_narrow_block(ct_lane *sums, const double *x, ptrdiff_t stride, const double *scale,
+                               const double *last, ptrdiff_t n_rows, int width) {
+    if (last) ct_narrow_rows(sums, x, stride, scale, last, n_rows, width, width + 1);
+    else ct_narrow_rows(sums, x, stride, scale, last, n_rows, width, width);
+}
+
+/* Add a'a to the lower triangle of `sums`, where a is the `width` <= CT_NARROW scaled columns and then `last`.
+ * If that is NULL, its row of `sums` stays as it is. */
 static void ct_add_narrow_products(ct_lane *sums, const double *x, ptrdiff_t stride, const double *scale,
                                    const double *last, ptrdiff_t n_rows, ptrdiff_t width) {
     switch (width) {
@@ -160,20 +172,20 @@ CT_INLINE void ct_group_block(ct_lane *totals, ct_lane *products, ct_lane *sums,
         }
         centre *= shares[g];
         CT_EACH(j, width) plain[j] += product[j], taken[j] += centre * total[j];
-        if (!totals) continue;
-        CT_EACH(j, width) totals[g * n + j] = total[j], products[g * n + j] = product[j] - centre * total[j];
+        if (totals) CT_EACH(j, width) totals[g * n + j] = total[j];
+        if (products) CT_EACH(j, width) products[g * n + j] = product[j] - centre * total[j];
     }
     CT_EACH(j, width) sums[j] = plain[j], sums[n + j] = taken[j];
 }
 
 /* Centring takes from `last`, in group g, shares[g] times its total there. The first n of `sums` gain the products
- * of `last` with the n scaled columns, and the next n what centring takes from those. Unless `totals` is NULL, its
- * row g gets the group's column totals, and that of `products` the group's own centred products. */
+ * of `last` with the n scaled columns, and the next n what centring takes from those. Row g of `totals` gets the
+ * group's column totals, and that of `products` the group's own centred products; either may be NULL. */
 static void ct_add_centred_products(ct_lane *totals, ct_lane *products, ct_lane *sums, const double *x,
                                     ptrdiff_t stride, const double *scale, const double *last, ct_runs runs,
                                     const ct_lane *shares, ptrdiff_t n) {
     for (ptrdiff_t j = 0; j < n; j += CT_NARROW, x += CT_NARROW * stride) {
-        ct_lane *total = totals ? totals + j : NULL, *product = products + j, *sum = sums + j;
+        ct_lane *total = totals ? totals + j : NULL, *product = products ? products + j : NULL, *sum = sums + j;
         switch (n - j) {
         case 1: ct_group_block(total, product, sum, x, stride, scale, last, runs, shares, n, 1); break;
         case 2: ct_group_block(total, product, sum, x, stride, scale, last, runs, shares, n, 2); break;

@@ -95,14 +95,16 @@ cdef inline double add_all_pairs(const Panels* d, Py_ssize_t block, const double
                                  double* product) noexcept nogil:
     cdef Py_ssize_t panel, step
     cdef const int32_t* starts = d.step_slot
-    cdef lane r, earlier, squares = splat(0), products = splat(0)
+    cdef lane r, earlier, own_squares, own_products, squares = splat(0), products = splat(0)
     for panel in range(d.block_panel[block], d.block_panel[block + 1]):
-        earlier = splat(0)
+        earlier = own_squares = own_products = splat(0)  # so that no panel waits for the one before
         for step in range(d.panel_step[panel], d.panel_step[panel + 1]):
             r = step_of(residual, starts, step)
-            squares += r * r
-            products += r * earlier
+            own_squares += r * r
+            own_products += r * earlier
             earlier += r
+        squares += own_squares
+        products += own_products
     product[0] += lane_sum(products)
     return lane_sum(squares)
 

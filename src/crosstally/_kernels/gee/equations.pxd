@@ -8,10 +8,12 @@ from common.lanes cimport LANES, lane
 from common.runs cimport copy, fill
 from gee.correlation cimport Correlation, add_moments, count_all_pairs, estimate_correlation
 from gee.dispersion cimport estimate_dispersion
-from gee.exchangeable cimport MEAT, SCORE, Detail, add_totals, apply_correlation, totals_suffice
+from gee.exchangeable cimport (
+    MEAT, SCORE, Detail, add_totals, apply_correlation, begin_totals, end_totals, totals_suffice,
+)
 from gee.exponential cimport estimate_rate, measure_gaps
 from gee.model cimport AR, EXCHANGEABLE, EXPONENTIAL, INDEPENDENCE
-from gee.panels cimport Panel, Panels, first_slot, is_balanced, panel_at
+from gee.panels cimport Panel, Panels, first_slot, is_balanced, panel_at, panel_slot
 from gee.passes cimport Passes, Scratch, run_pass
 from gee.score cimport can_sum_score, sum_score
 from gee.slots cimport TILE, Slots, evaluate_tile, may_be_separating
@@ -109,14 +111,28 @@ cdef inline bint sum_moments(Equations* e) noexcept nogil:
 cdef inline void moments_block(const void* context, Py_ssize_t block, Scratch* s, double* sums) noexcept nogil:
     cdef const Equations* e = <const Equations*> context
     cdef Moments moments = moments_at(sums, e.correlation.size)
-    cdef Py_ssize_t slot, end = first_slot(e.panels, block + 1)
-    for slot from first_slot(e.panels, block) <= slot < end by TILE * LANES:
+    cdef const Panels* d = e.panels
+    cdef Py_ssize_t first, last, end = d.block_panel[block + 1]
+    if e.one_pass:  # a few panels at a time, while they are in the nearest cache
+        begin_totals(s, e.slots.p, e.detail)
+        for first from d.block_panel[block] <= first < end by TILE:
+            last = min(first + TILE, end)
+            moments.n_separating[0] += evaluate_slots(e, panel_slot(d, first), panel_slot(d, last))
+            add_totals(d, e.slots, NULL, e.detail, first, last, s)
+        end_totals(s, e.slots.p, e.detail, products_at(sums + moments.size, e.slots.p))
+    else:
+        moments.n_separating[0] = evaluate_slots(e, first_slot(d, block), first_slot(d, block + 1))
+    moments.squares[0] = add_moments(e.correlation, d, block, e.slots.residual, s.by_lag, moments.products)
+
+
+cdef inline Py_ssize_t evaluate_slots(const Equations* e, Py_ssize_t begin, Py_ssize_t end) noexcept nogil:
+    """Set their slopes and residuals, and return how many of their tiles show a sign of separation."""
+    cdef Py_ssize_t slot, n_separating = 0
+    for slot from begin <= slot < end by TILE * LANES:
         if e.checked_step != NULL:
-            moments.n_separating[0] += may_be_separating(e.slots, e.checked_step, slot, end)
+            n_separating += may_be_separating(e.slots, e.checked_step, slot, end)
         evaluate_tile(e.slots, e.coef, slot, end)
-    moments.squares[0] = add_moments(e.correlation, e.panels, block, e.slots.residual, s.by_lag, moments.products)
-    if e.one_pass:
-        totals_block(context, block, s, sums + moments.size)
+    return n_separating
 
 
 cdef inline bint can_sum_score_alone(const Equations* e) noexcept nogil:
@@ -152,8 +168,11 @@ cdef inline bint sum_correlated(Equations* e) noexcept nogil:
 
 cdef inline void totals_block(const void* context, Py_ssize_t block, Scratch* s, double* sums) noexcept nogil:
     cdef const Equations* e = <const Equations*> context
-    cdef const double* shares = NULL if e.one_pass else e.correlation.weights
-    add_totals(e.panels, e.slots, shares, e.detail, block, s, products_at(sums, e.slots.p))
+    cdef Py_ssize_t first, end = e.panels.block_panel[block + 1]
+    begin_totals(s, e.slots.p, e.detail)
+    for first from e.panels.block_panel[block] <= first < end by TILE:
+        add_totals(e.panels, e.slots, e.correlation.weights, e.detail, first, min(first + TILE, end), s)
+    end_totals(s, e.slots.p, e.detail, products_at(sums, e.slots.p))
 
 
 cdef inline void score_block(const void* context, Py_ssize_t block, Scratch* s, double* score) noexcept nogil:

@@ -8,12 +8,12 @@ from libc.stdint cimport int32_t
 
 from common.lanes cimport fill_lanes, first_lanes, lane, lane_sum, splat, where
 from gee.correlation cimport Correlation
-from gee.panels cimport Panel, Panels, first_slot, panel_at
+from gee.panels cimport Panel, Panels, panel_at, panel_slot
 from gee.passes cimport Scratch
 from gee.slots cimport TILE, Slots
 from gee.sums cimport Products
-from gee.tiles cimport add_independent, add_tile, clear_tile, flush_tile
-from linalg.products cimport Runs, add_centred_products
+from gee.tiles cimport add_information, add_tile, clear_tile
+from linalg.products cimport Runs, add_centred_products, add_products
 
 
 cdef extern from *:
@@ -31,34 +31,41 @@ cdef inline bint totals_suffice(const Correlation* c, Py_ssize_t longest, double
     return 1 / limit < ratio < limit
 
 
-cdef inline void add_totals(const Panels* d, const Slots* v, const double* shares_by_size, Detail detail,
-                            Py_ssize_t block, Scratch* s, Products sums) noexcept nogil:
-    """A block's products under independence, and what w takes from them. Without `shares_by_size`, w stands at 1."""
-    cdef Py_ssize_t first, i, j, p = v.p, end = d.block_panel[block + 1]
-    cdef Runs runs
-    cdef lane[TILE] shares
+cdef inline void begin_totals(Scratch* s, Py_ssize_t p, Detail detail) noexcept nogil:
+    fill_lanes(s.score, 2 * p, 0)
     if detail > SCORE:
         clear_tile(&s.rows, p + 1)
-        add_independent(&s.rows, v, first_slot(d, block), first_slot(d, block + 1))
-        add_tile(sums.information, &s.rows)
         clear_tile(&s.linked, p)
     if detail == MEAT:
         clear_tile(&s.scores, p)
-    fill_lanes(s.score, 2 * p, 0)
-    fill_lanes(shares, TILE, 1)
-    for first from d.block_panel[block] <= first < end by TILE:
-        runs = Runs(d.step_slot, d.panel_step + first, min(<Py_ssize_t> TILE, end - first))
-        for i in range(0 if shares_by_size == NULL else runs.n_groups):
-            shares[i] = shares_of(shares_by_size, panel_at(d, first + i))
-        add_centred_products(s.linked.rows if detail > SCORE else NULL, s.scores.rows, s.score, v.x, v.stride, v.slope,
-                             v.residual, runs, shares, p)
-        if detail > SCORE:
-            weigh_totals(s.linked.weighted, s.linked.rows, shares, runs.n_groups, p)
-            s.linked.filled = runs.n_groups
-            flush_tile(&s.linked)
-        if detail == MEAT:
-            s.scores.filled = runs.n_groups
-            flush_tile(&s.scores)
+
+
+cdef inline void add_totals(const Panels* d, const Slots* v, const double* shares_by_size, Detail detail,
+                            Py_ssize_t first, Py_ssize_t last, Scratch* s) noexcept nogil:
+    """Up to TILE panels' products under independence, and what w takes from them. Without `shares_by_size`, w is 1."""
+    cdef Py_ssize_t i, p = v.p, n_panels = last - first
+    cdef lane* totals = s.linked.rows if detail > SCORE else NULL
+    cdef lane* scores = s.scores.rows if detail == MEAT else NULL
+    cdef lane* weighted = totals if shares_by_size == NULL else s.linked.weighted
+    cdef lane[TILE] shares
+    for i in range(n_panels):
+        shares[i] = splat(1) if shares_by_size == NULL else shares_of(shares_by_size, panel_at(d, first + i))
+    if detail > SCORE:
+        add_information(&s.rows, v, panel_slot(d, first), panel_slot(d, last))
+    add_centred_products(totals, scores, s.score, v.x, v.stride, v.slope, v.residual,
+                         Runs(d.step_slot, d.panel_step + first, n_panels), shares, p)
+    if detail > SCORE:
+        if shares_by_size != NULL:
+            weigh_totals(weighted, totals, shares, n_panels, p)
+        add_products(s.linked.products, totals, weighted, n_panels, p)
+    if detail == MEAT:
+        add_products(s.scores.products, scores, scores, n_panels, p)
+
+
+cdef inline void end_totals(Scratch* s, Py_ssize_t p, Detail detail, Products sums) noexcept nogil:
+    cdef Py_ssize_t j
+    if detail > SCORE:
+        add_tile(sums.information, &s.rows)
     for j in range(p):
         sums.score[j], sums.taken[j] = lane_sum(s.score[j]), lane_sum(s.score[p + j])
     if detail > SCORE:

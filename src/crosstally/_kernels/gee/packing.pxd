@@ -1,18 +1,18 @@
 """Reading a fit's rows into slots, and handing them back to its result."""
 
 from libc.math cimport INFINITY, NAN, sqrt
-from libc.stdint cimport uint8_t
+from libc.stdint cimport int32_t, uint8_t
 from libc.string cimport memcpy
 
 from common.lane_runs cimport has_nan
-from common.lanes cimport LANES, any_lane, first_lanes, lane, lane_sum, load_first, mask, splat, vabs
+from common.lanes cimport LANES, any_lane, first_lanes, lane, lane_sum, load_first, mask, splat, store, vabs
 from common.runs cimport fill
 from gee.panels cimport Panels, Waves, cut_panels, first_slot, place_gaps, place_rows, select_rows, sort_subjects
 from gee.passes cimport Passes, Scratch, run_pass
 from gee.slots cimport OVERREAD, Slots
 from glm.families cimport in_range, is_binary
 from rows.constraints cimport Columns
-from rows.reader cimport Observations, read_design
+from rows.reader cimport Observations, gather_values, read_design
 
 
 cdef struct FittedRows:  # OUT, in the order given
@@ -130,8 +130,7 @@ cdef inline void response_block(const void* context, Py_ssize_t block, Scratch* 
                 out.events[row] = given.y[row] == 1
         else:
             memcpy(out.response + first, given.y + first, (last - first) * sizeof(double))
-        for slot in range(begin, end):
-            v.y[slot] = given.y[d.row[slot]]
+        gather(v.y + begin, given.y, d.row + begin, end - begin)
     for slot from begin <= slot < end by LANES:
         y = load_first(v.y + slot, end - slot, 0)
         faults |= first_lanes(end - slot) & ~(is_binary(y) if k.binary else in_range(v.glm, y))
@@ -140,6 +139,14 @@ cdef inline void response_block(const void* context, Py_ssize_t block, Scratch* 
         absolute += vabs(y)
     sums.total, sums.absolute, sums.n_fractional = lane_sum(total), lane_sum(absolute), any_lane(fractional)
     sums.n_faults += any_lane(faults)
+
+
+cdef inline void gather(double* to, const double* column, const int32_t* rows, Py_ssize_t n) noexcept nogil:
+    cdef Py_ssize_t i, whole = n - n % LANES
+    for i from 0 <= i < whole by LANES:
+        store(to + i, gather_values(column, rows + i, LANES, 0))
+    for i in range(whole, n):
+        to[i] = column[rows[i]]
 
 
 cdef inline void blank_rows(const FittedRows* out, Py_ssize_t n) noexcept nogil:

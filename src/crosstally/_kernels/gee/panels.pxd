@@ -80,8 +80,12 @@ cdef inline lane step_of(const double* values, const int32_t* starts, Py_ssize_t
     return load_first(values + starts[t], starts[t + 1] - starts[t], 0)
 
 
+cdef inline Py_ssize_t panel_slot(const Panels* d, Py_ssize_t panel) noexcept nogil:
+    return d.step_slot[d.panel_step[panel]]
+
+
 cdef inline Py_ssize_t first_slot(const Panels* d, Py_ssize_t block) noexcept nogil:
-    return d.step_slot[d.panel_step[d.block_panel[block]]]
+    return panel_slot(d, d.block_panel[block])
 
 
 cdef inline Py_ssize_t size_of(const Panels* d, Py_ssize_t subject) noexcept nogil:

@@ -5,7 +5,7 @@ from libc.math cimport isnan
 from common.arena cimport Arena, take_doubles
 from common.lanes cimport (
     LANES, any_lane, at_most, every_lane, first_lanes, is_finite, lane, less, load, load_first, mask, recip, splat,
-    store, store_first, vabs, vexp, vlog, vlog1p, vsqrt, where,
+    store, store_first, vabs, vlog, vlog1p, vmin, vsqrt, where,
 )
 from gee.model cimport Model
 from glm.families cimport (
@@ -23,6 +23,10 @@ cdef enum:
 cdef extern from *:
     # A step that leaves less than 1 minus this share of a residual counts as using it up, to be on the safe side.
     const double USED_UP "0.8"
+    const double LOG2_E "1.4426950408889634"
+
+cdef extern from "exp2.h" nogil:
+    lane vexp2 "ct_exp2"(lane x)
 
 
 cdef struct Slots:
@@ -91,12 +95,16 @@ cdef inline void predict(const Slots* v, const double* coef, Py_ssize_t begin, P
             eta[i] += load_first(v.offset + begin + i * LANES, end - begin - i * LANES, 0)
 
 
+cdef inline bint is_binary_logistic(const Slots* v) noexcept nogil:
+    return v.binary and is_logistic(v.glm) and not v.weighted
+
+
 cdef inline void evaluate_tile(const Slots* v, const double* coef, Py_ssize_t begin, Py_ssize_t end) noexcept nogil:
     """Set the slopes and residuals of up to TILE vectors of slots from `begin`."""
     cdef lane[TILE] eta
     cdef Py_ssize_t n = min(end - begin, <Py_ssize_t> (TILE * LANES))
     predict(v, coef, begin, end, eta)
-    if v.binary and is_logistic(v.glm) and not v.weighted:
+    if is_binary_logistic(v):
         evaluate_binary(v, eta, begin, n)
     else:
         evaluate_any(v, eta, begin, n)
@@ -137,11 +145,12 @@ cdef inline void evaluate_binary(const Slots* v, lane* eta, Py_ssize_t begin, Py
     cdef const double* y = v.y + begin
     cdef double* slopes = v.slope + begin
     cdef double* residuals = v.residual + begin
+    cdef double limit = 0.5 * LOG2_E * LOGIT_LIMIT
     cdef lane response, size
     for i in range(whole):  # short chains of operations overlap better than one long one
-        eta[i] = clip((0.5 - load(y + i * LANES)) * eta[i], -0.5 * LOGIT_LIMIT, 0.5 * LOGIT_LIMIT)
+        eta[i] = clip((0.5 * LOG2_E - LOG2_E * load(y + i * LANES)) * eta[i], -limit, limit)
     for i in range(whole):
-        eta[i] = vexp(eta[i])
+        eta[i] = vexp2(eta[i])
     for i in range(whole):
         size = eta[i]
         store(slopes + i * LANES, size * recip(1.0 + size * size))
@@ -159,12 +168,17 @@ cdef inline bint may_be_separating(const Slots* v, const double* step, Py_ssize_
     What a step leaves of the residuals is orthogonal to the design. If at all such responses that keeps its sign, no
     direction can move them all towards their ends, and the estimates are finite.
     """
-    cdef Py_ssize_t i, slot
-    cdef double top = greatest_mean(v.glm)
     cdef lane[TILE] move
-    cdef lane y, residual, left
+    cdef Py_ssize_t i, slot, count = multiply_design(v, step, begin, end, move)
+    cdef double top = greatest_mean(v.glm)
+    cdef lane y, residual, left, least = splat(1)
     cdef mask found = first_lanes(0)
-    for i in range(multiply_design(v, step, begin, end, move)):
+    if is_binary_logistic(v) and end - begin >= count * LANES:  # all are at an end, and no residual is near underflow
+        for i in range(count):
+            residual = load(v.residual + begin + i * LANES)
+            least = vmin(residual * (USED_UP * residual - load(v.slope + begin + i * LANES) * move[i]), least)
+        return any_lane(at_most(least, splat(0)))
+    for i in range(count):
         slot = begin + i * LANES
         y = load_first(v.y + slot, end - slot, 0.5)
         residual = load_first(v.residual + slot, end - slot, 0)

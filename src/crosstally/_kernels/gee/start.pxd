@@ -4,7 +4,7 @@ from libc.math cimport NAN, isfinite, isnan, ldexp
 
 from common.arena cimport Arena, take_doubles
 from common.lanes cimport (
-    LANES, every_lane, first_lanes, get_lane, lane, lane_sum, load_first, splat, store, store_first, where,
+    LANES, every_lane, first_lanes, get_lane, lane, lane_sum, load, load_first, splat, store, store_first, where,
 )
 from common.runs cimport copy
 from common.status cimport NOT_CONVERGED, OK, SINGULAR, Status
@@ -76,37 +76,65 @@ cdef inline StartingRows rows_at_start(const Slots* v, double level, lane y) noe
     return rows
 
 
+cdef inline StartingRows binomial_rows(const StartingRows* ends, lane y) noexcept nogil:
+    """From the rows of the responses 0 and 1: exact at those, and near enough between."""
+    return StartingRows(ends[0].slope + y * (ends[1].slope - ends[0].slope),
+                        ends[0].working + y * (ends[1].working - ends[0].working), ends[0].size)
+
+
+cdef inline lane start_plain_tile(const Slots* v, const StartingRows* ends, Py_ssize_t begin) noexcept nogil:
+    """As `start_tile`, for a whole tile of a binomial response with no weights or offset."""
+    cdef Py_ssize_t i
+    cdef const double* y = v.y + begin
+    cdef double* slopes = v.slope + begin
+    cdef double* working = v.residual + begin
+    cdef StartingRows rows
+    for i in range(TILE):
+        rows = binomial_rows(ends, load(y + i * LANES))
+        store(slopes + i * LANES, rows.slope)
+        store(working + i * LANES, rows.working)
+    return <double> TILE * ends[0].size
+
+
+cdef inline lane start_tile(const Slots* v, double level, const StartingRows* ends, Py_ssize_t begin,
+                            Py_ssize_t end) noexcept nogil:
+    """Set the slopes, and the working response in place of the residuals. Returns the predictors' size."""
+    cdef Py_ssize_t slot
+    cdef lane y, weight, offset, magnitude = splat(0)
+    cdef StartingRows rows
+    for slot from begin <= slot < end by LANES:
+        y = load_first(v.y + slot, end - slot, 0)
+        rows = binomial_rows(ends, y) if v.glm.family == BINOMIAL else rows_at_start(v, level, y)
+        if v.shifted:
+            offset = rows.slope * load_first(v.offset + slot, end - slot, 0)
+            rows.working, rows.size = rows.working - offset, rows.size + offset * offset
+        if v.weighted:
+            weight = load_first(v.root_weight + slot, end - slot, 0)
+            rows = StartingRows(rows.slope * weight, rows.working * weight, rows.size * weight * weight)
+        store_first(v.slope + slot, rows.slope, end - slot)
+        store_first(v.residual + slot, rows.working, end - slot)
+        magnitude += where(first_lanes(end - slot), rows.size, splat(0))
+    return magnitude
+
+
 cdef inline void start_block(const void* context, Py_ssize_t block, Scratch* s, double* flat) noexcept nogil:
     """The products for regressing the working response. The predictors' size stands in place of the squares."""
     cdef const Start* start = <const Start*> context
     cdef const Slots* v = start.slots
     cdef Products sums = products_at(flat, v.p)
-    cdef Py_ssize_t i, begin, slot, stop, end = first_slot(start.panels, block + 1)
-    cdef lane y, weight, offset, magnitude = splat(0)
-    cdef StartingRows rows, low, high
+    cdef Py_ssize_t i, begin, stop, end = first_slot(start.panels, block + 1)
+    cdef bint plain = v.glm.family == BINOMIAL and not (v.shifted or v.weighted)
+    cdef lane magnitude = splat(0)
     cdef StartingRows[2] ends
     for i in range(2):
         ends[i] = rows_at_start(v, start.level, splat(i))
-    low, high = ends[0], ends[1]
     clear_tile(&s.rows, v.p + 1)
     for begin from first_slot(start.panels, block) <= begin < end by TILE * LANES:
         stop = min(end, begin + TILE * LANES)
-        for slot from begin <= slot < stop by LANES:
-            y = load_first(v.y + slot, end - slot, 0)
-            if v.glm.family == BINOMIAL:  # exact at 0 and 1, and near enough between
-                rows.slope = low.slope + y * (high.slope - low.slope)
-                rows.working, rows.size = low.working + y * (high.working - low.working), low.size
-            else:
-                rows = rows_at_start(v, start.level, y)
-            if v.shifted:
-                offset = rows.slope * load_first(v.offset + slot, end - slot, 0)
-                rows.working, rows.size = rows.working - offset, rows.size + offset * offset
-            if v.weighted:
-                weight = load_first(v.root_weight + slot, end - slot, 0)
-                rows = StartingRows(rows.slope * weight, rows.working * weight, rows.size * weight * weight)
-            store_first(v.slope + slot, rows.slope, end - slot)
-            store_first(v.residual + slot, rows.working, end - slot)
-            magnitude += where(first_lanes(end - slot), rows.size, splat(0))
+        if plain and stop - begin == TILE * LANES:
+            magnitude += start_plain_tile(v, ends, begin)
+        else:
+            magnitude += start_tile(v, start.level, ends, begin, stop)
         add_independent(&s.rows, v, begin, stop)
     add_tile(sums.information, &s.rows)
     sums.squares[0] = lane_sum(magnitude)

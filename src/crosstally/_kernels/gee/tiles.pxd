@@ -4,6 +4,12 @@ from common.arena cimport Arena
 from common.lanes cimport LANES, fill_lanes, lane, take_lanes
 from gee.slots cimport TILE, Slots, load_row
 from linalg.products cimport NARROW, add_lower, add_narrow_products, add_products
+from rows.reader cimport DOUBLES_PER_LINE, prefetch
+
+
+cdef enum:
+    CACHED_VALUES = 1048576  # a larger design comes from memory in each pass, and is asked for ahead of its use
+    MOST_AHEAD = 512         # slots
 
 
 cdef struct Tile:
@@ -49,10 +55,19 @@ cdef inline void add_tile(double* sums, Tile* tile) noexcept nogil:
     add_lower(sums, tile.products, tile.width)
 
 
+cdef inline void add_information(Tile* tile, const Slots* v, Py_ssize_t begin, Py_ssize_t end) noexcept nogil:
+    """As `add_independent`, where the residuals' row of the products is not wanted."""
+    if v.p <= NARROW:
+        add_narrow_products(tile.products, v.x + begin, v.stride, v.slope + begin, NULL, end - begin, v.p)
+    else:
+        add_independent(tile, v, begin, end)
+
+
 cdef inline void add_independent(Tile* tile, const Slots* slots, Py_ssize_t begin, Py_ssize_t end) noexcept nogil:
     """Add the rows of the slots [begin, end), as they are, to an empty tile's products."""
     cdef Slots v = slots[0]
-    cdef Py_ssize_t i, slot, count
+    cdef Py_ssize_t i, j, slot, count, ahead = min(end - begin, <Py_ssize_t> MOST_AHEAD)
+    cdef bint large = v.p * v.stride > CACHED_VALUES
     cdef lane* rows = tile.rows
     if v.p <= NARROW:
         add_narrow_products(tile.products, v.x + begin, v.stride, v.slope + begin, v.residual + begin, end - begin, v.p)
@@ -61,4 +76,7 @@ cdef inline void add_independent(Tile* tile, const Slots* slots, Py_ssize_t begi
         count = min(<Py_ssize_t> TILE, (end - slot + LANES - 1) // LANES)
         for i in range(count):
             load_row(&v, slot + i * LANES, end - slot - i * LANES, rows + i * (v.p + 1))
+            if large and i * LANES % DOUBLES_PER_LINE == 0:
+                for j in range(v.p):
+                    prefetch(v.x, (j * v.stride + slot + i * LANES + ahead) * sizeof(double))
         add_products(tile.products, rows, rows, count, v.p + 1)
