@@ -70,7 +70,7 @@ cdef inline void lay_out_leverage(Arena* arena, Py_ssize_t p, Py_ssize_t longest
     cdef Py_ssize_t size = min(p, longest), q = p + 1
     h.capacity = max(<Py_ssize_t> TILE, size)
     h.subject.rows = h.subject.weighted = take_lanes(arena, h.capacity * q)
-    h.subject.products = take_lanes(arena, q * q * (longest >= p))
+    h.subject.products = take_lanes(arena, (size + 1) * (size + 1))  # a fit may use fewer than p columns
     h.whitener, h.whitener_t = take_lanes(arena, p * p), take_lanes(arena, p * p)
     h.columns, h.rows, h.half = take_lanes(arena, p * size), take_lanes(arena, p * size), take_lanes(arena, p * size)
     h.residual, h.corrected = take_lanes(arena, size), take_lanes(arena, size)
