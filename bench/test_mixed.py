@@ -7,23 +7,7 @@ from numpy.testing import assert_allclose
 
 import crosstally as ct
 from bench.measure import best_time, peak_bytes
-
-
-def growth_curves(fits=10_000, subjects=18, visits=10, seed=0):
-    """A design and responses (fits, rows) for ``~ day + (day | subject)``; a tenth of the visits are missed."""
-    rng = np.random.default_rng(seed)
-    subject, day = np.divmod(np.flatnonzero(rng.random(subjects * visits) > 0.1), visits)
-    u = rng.multivariate_normal([0, 0], [[600, 10], [10, 35]], (fits, subjects))[:, subject]
-    y = 250 + 10 * day + u[..., 0] + u[..., 1] * day + rng.normal(0, 25, (fits, len(day)))
-    return pd.DataFrame({"subject": subject, "day": day.astype(float)}), y
-
-
-def cell_expression(genes=400, cells=60_000, donors=25, types=12, seed=0):
-    """Many responses on one tall design: y (genes, cells), X (cells, 2 * types), and each cell's donor."""
-    rng = np.random.default_rng(seed)
-    donor, kind = rng.integers(0, donors, cells), np.eye(types)[rng.integers(0, types, cells)]
-    X = np.column_stack([kind, kind * rng.integers(0, 2, (cells, 1))])
-    return rng.normal(0, 0.5, (genes, donors))[:, donor] + rng.normal(size=(genes, cells)), X, donor
+from bench.workloads import cell_expression, growth_curves
 
 
 @pytest.fixture(scope="module")
