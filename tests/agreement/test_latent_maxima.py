@@ -44,7 +44,10 @@ def test_the_order_of_subjects_changes_no_bit():
     rows, order = np.where(rows < 0, NAN, rows), rng.permutation(60)
     fit, shuffled = (ct.latent_class(n_classes=3, responses=x) for x in (rows, rows[order]))
     assert_array_equal(fit.posterior[order], shuffled.posterior)
-    assert_same_bits(fit, shuffled, skip=["posterior", "loglik", "aic", "bic"])
+    summed_over_rows = ["loglik", "aic", "bic", "entropy"]
+    assert_same_bits(fit, shuffled, skip=["posterior", *summed_over_rows])
+    for name in summed_over_rows:
+        np.testing.assert_allclose(getattr(fit, name), getattr(shuffled, name), 1e-14)
 
 
 def numerical_rank(shape, n_classes, fixed=None):

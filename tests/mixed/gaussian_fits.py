@@ -55,6 +55,20 @@ class Problem(NamedTuple):
         deviance -= np.linalg.slogdet(2 * np.pi * cov)[1] if self.method == "reml" else 0
         return -deviance / 2, coef, cov, inverse @ residual
 
+    def accurate_loglik(self, omega, scale):
+        """By a QR factorisation, since forming and inverting V loses digits where the variances are far apart."""
+        n, p = self.X.shape
+        precision, blocks = (np.ones(n) if self.weights is None else self.weights) / scale, []
+        for (labels, Z), own in zip(self.terms, omega, strict=False):
+            values, vectors = np.linalg.eigh(own)
+            columns = Z @ vectors * np.sqrt(np.maximum(values, 0))
+            blocks += [columns * (labels == level)[:, None] for level in np.unique(labels)]
+        rows = np.column_stack([*blocks, self.X, self.y]) * np.sqrt(precision)[:, None]
+        q = rows.shape[1] - p - 1
+        squares = np.diag(np.linalg.qr(np.vstack([rows, np.eye(q, q + p + 1)]), "r")) ** 2
+        deviance = np.log(2 * np.pi / precision).sum() + np.log(squares[:q]).sum() + squares[-1]
+        return -(deviance + (np.log(squares[q:-1] / (2 * np.pi)).sum() if self.method == "reml" else 0)) / 2
+
     def at_roots(self, x, ranks):
         """At lower trapezoidal factors of these ranks, and then the residual's deviation."""
         omega, at = [], 0

@@ -25,8 +25,8 @@ def effects(fits, column, term, i=0):
 
 def assert_meets_definition(problem, fits):
     omega, scale = estimates(fits)
-    loglik, coef, cov, weighted = problem.solve(omega, scale)
-    assert fits.fields["loglik"][0] == pytest.approx(loglik, abs=1e-7)
+    _, coef, cov, weighted = problem.solve(omega, scale)
+    assert fits.fields["loglik"][0] == pytest.approx(problem.accurate_loglik(omega, scale), abs=1e-7)
     assert_allclose(fits.fields["coef"][0], coef, atol=1e-5)
     units = np.sqrt(np.outer(np.diag(cov), np.diag(cov)))
     assert_allclose(fits.fields["cov"][0] / units, cov / units, 1e-4, 1e-7)
