@@ -44,16 +44,16 @@ def assert_coded(labels, texts):
     assert labels.codes.tolist() == [place.get(text, -1) for text in texts]
 
 
-@pytest.mark.filterwarnings("ignore::crosstally.DataWarning")
 @given(
     st.lists(st.none() | st.text("ab \0é\u4e2d\U0001f600", max_size=20), max_size=40), st.sampled_from(["", "a" * 13])
 )
 def test_any_strings_in_any_layout(endings, prefix):
     texts = [text and prefix + text for text in endings * 2]
-    for convert in LAYOUTS.values():
-        assert_coded(as_labels(convert(texts), "x"), texts)
     filled = [text.rstrip("\0") for text in texts if text is not None]
-    assert_coded(as_labels(np.array(filled, str), "x"), filled)
+    with warnings.catch_warnings(action="ignore", category=ct.DataWarning):  # of labels that look alike
+        for convert in LAYOUTS.values():
+            assert_coded(as_labels(convert(texts), "x"), texts)
+        assert_coded(as_labels(np.array(filled, str), "x"), filled)
 
 
 @pytest.mark.parametrize("layout", ["objects", "arrow", "polars"])

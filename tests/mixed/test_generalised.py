@@ -252,7 +252,7 @@ def test_failures_name_their_cause(formula, status, words):
 def test_invalid_counts(model, value):
     problem = simulate(model, "intercept")
     with pytest.raises(ValueError, match="whole number"):
-        fit(problem, problem.data.assign(y=problem.data.y.where(problem.data.index != 3, value)))
+        fit(problem, problem.data.assign(y=np.where(problem.data.index != 3, problem.data.y, value)))
 
 
 def test_one_row_per_level_is_overdispersion_for_counts():

@@ -71,7 +71,9 @@ def test_a_random_problem_has_the_likelihood_of_its_estimates(number):
     options = problem.options | {"nodes": 1}
     fit = ct.mixed_model(problem.formula, problem.data, **options)
     assert_allclose(fit.loglik, dense_loglik(problem, fit.coef, fit.omega, fit.scale, fit.theta), rtol=0, atol=1e-6)
-    ranks = [np.linalg.matrix_rank(omega, rtol=1e-9) == len(omega) for omega in fit.omega.values()]
+    ranks = [
+        np.linalg.matrix_rank(omega, 1e-9 * np.linalg.norm(omega, 2)) == len(omega) for omega in fit.omega.values()
+    ]
     assert (fit.status == ct.Status.OK) == (all(ranks) and not np.isinf(fit.theta))
 
 

@@ -64,7 +64,7 @@ def highest_on_grid(model, method):
     points = np.array([(*ratios, 1) for ratios in itertools.product(RATIOS, repeat=len(model.Z))])
     contrasts = model.contrasts.T @ model.y
     reduced = np.tensordot(points, model.contrasts.T @ model.parts @ model.contrasts, 1)
-    squares = np.linalg.solve(reduced, contrasts[:, None])[..., 0] @ contrasts
+    squares = np.linalg.solve(reduced, contrasts[None, :, None])[..., 0] @ contrasts
     covariance = reduced if method == "reml" else model.covariance(points)
     size = covariance.shape[-1]
     best = np.argmin(np.linalg.slogdet(covariance)[1] + size * np.log(squares))

@@ -1,4 +1,7 @@
-"""Fits by formula as format 1 stored them, with their predictions. Run from this folder with crosstally 0.1.0."""
+"""Fits by formula as format 1 stored them, with their predictions. Run from this folder with crosstally 0.1.0.
+
+Use the oldest dependencies declared, whose pickles all later ones open.
+"""
 
 import lzma
 import pickle
